@@ -1,0 +1,1 @@
+"""The built-in closures. They register through entry points, as any plug-in does."""

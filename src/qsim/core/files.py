@@ -1,0 +1,156 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+import codecs
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO, TypeAlias
+
+from qsim.core import limits
+from qsim.core.errors import InputError, LimitError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def read_bytes(path: PathLike, limit: str) -> bytes:
+    """The content of a file, refused unread if it is over the limit named `limit`."""
+    try:
+        with Path(path).open("rb") as file:
+            limits.check(limit, os.fstat(file.fileno()).st_size, "bytes")
+            data = bytearray()
+            while chunk := file.read(1 << 22):  # a pipe has no size to check beforehand
+                data += chunk
+                limits.check(limit, len(data), "bytes")
+    except LimitError as error:
+        raise LimitError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    return bytes(data)
+
+
+def detect_encoding(data: bytes) -> str:
+    """UTF-16 or UTF-32 where a byte-order mark or the zero bytes show it, and else UTF-8."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+    if 8 * max(even, odd) > len(data[:2000]):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8-sig"
+
+
+def read_text(path: PathLike, limit: str, encoding: str | None = None) -> str:
+    """The text of a file, without a byte-order mark and with plain line ends."""
+    data = read_bytes(path, limit)
+    try:
+        text = data.decode(encoding or detect_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}: line {line} is not {error.encoding.upper()} text; save the file as UTF-8"
+        ) from None
+    except LookupError:
+        raise InputError(f"unknown encoding {encoding!r}; try utf-8 or cp1252") from None
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_writable(*paths: PathLike | None, reading: PathLike | None = None) -> None:
+    """Fail now, before any work is done, if one of these files could not be written later.
+
+    `reading` is the command's input, which no output may replace.
+    """
+    given = [Path(path) for path in paths if path is not None]
+    for path in given:
+        if path.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder; give a file name")
+        if _is_stream(path):
+            continue
+        if reading is not None and path.is_file() and _target(path) == _target(Path(reading)):
+            raise InputError(
+                f"{path} is the input, and would be lost; give the output another name"
+            )
+        if sum(_target(other) == _target(path) for other in given) > 1:
+            raise InputError(f"{path} is named for two outputs; give each its own file")
+        with _scratch(path) as scratch:
+            scratch.write_bytes(b"\0")
+
+
+@contextlib.contextmanager
+def writing(path: PathLike) -> Iterator[BinaryIO]:
+    """A binary file that replaces `path` only once all of it is on disk."""
+    path = Path(path)
+    with _scratch(path) as scratch:
+        if _is_stream(path):
+            with path.open("wb") as stream:
+                yield stream
+            return
+        with scratch.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            scratch.chmod(path.stat().st_mode)
+        scratch.replace(_target(path))
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
+    with writing(path) as file:
+        file.write(text.encode())
+
+
+def write_csv(path: PathLike, table: "pd.DataFrame") -> None:
+    """Write a table whole. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    safe = table.rename(columns=_as_text)
+    for column in safe.columns:
+        if safe[column].dtype.kind not in "biufmM":
+            changed = {v: _as_text(v) for v in safe[column].unique() if _as_text(v) is not v}
+            if changed:
+                safe[column] = safe[column].astype(object).replace(changed)
+    with writing(path) as file:
+        safe.to_csv(file, index=False, lineterminator="\n")
+
+
+def _as_text(value: object) -> object:
+    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
+        return f"'{value}"
+    return value
+
+
+def _is_stream(path: Path) -> bool:
+    """Whether the path is a terminal, pipe or device, which must be written in place."""
+    return path.is_char_device() or path.is_fifo()
+
+
+def _target(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+@contextlib.contextmanager
+def _scratch(path: Path) -> Iterator[Path]:
+    """A temporary name beside `path`, with system errors turned into one clear message."""
+    scratch = _target(path).with_name(f".qsim-{secrets.token_hex(6)}.part")
+    try:
+        if path.is_file() and not os.access(path, os.W_OK):
+            raise PermissionError(0, "the file is read-only")
+        yield scratch
+    except OSError as error:
+        missing = isinstance(error, FileNotFoundError)
+        cause = "its folder does not exist" if missing else error.strerror or error
+        raise InputError(f"cannot write {path}: {cause}; mend that or give another path") from None
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
