@@ -1,0 +1,132 @@
+"""The model file: its nested layout, its version, edits by key, and TOML text."""
+
+import re
+import sys
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+import tomli_w
+
+from qsim.core.errors import InputError, ModelError, brief, suggest
+from qsim.model.keys import check_keys, dotted, located
+
+FORMAT = 1
+TOP_KEYS = ("name", "clock", "time_unit", "demand_level", "stations", "process")
+STUDY_KEYS = ("over", "horizon", "step", "times", "customers", "answer_within")
+
+_KEY_PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^."']+?))\s*(?:\.|$)""")
+
+
+def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of Study, from a document laid out like the file."""
+    version = document.get("format", FORMAT)
+    if version != FORMAT or isinstance(version, bool):
+        raise ModelError(
+            f"this qsim reads format {FORMAT}, not {brief(version)}; "
+            "correct it, or upgrade qsim if a newer one wrote the file",
+            "format",
+        )
+    for key in STUDY_KEYS:
+        if key in document:
+            raise ModelError("this key belongs under [study]; move it there", key)
+    check_keys(document, required=["study"], optional=["format", *TOP_KEYS])
+    with located("study"):
+        if not isinstance(study := document["study"], Mapping):
+            raise ModelError(f"expected a table of keys, not {brief(study)}")
+        for key in TOP_KEYS:
+            if key in study:
+                raise ModelError("this key belongs at the top of the file; move it there", key)
+        check_keys(study, optional=STUDY_KEYS)
+    return {key: document[key] for key in TOP_KEYS if key in document} | dict(study)
+
+
+def nest(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `flatten`."""
+    top = {key: keys[key] for key in TOP_KEYS if key in keys}
+    model = {key: top.pop(key) for key in ("stations", "process") if key in top}
+    study = {key: keys[key] for key in STUDY_KEYS if key in keys}
+    return {"format": FORMAT, **top, "study": study, **model}
+
+
+def edit(document: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key, or remove it if `value` is None.
+
+    `study.`, `stations.` and `classes.` may be left out, and so may the name of a lone station.
+    """
+    if _KEY_PART.sub("", key) or not key.strip():
+        raise ModelError(f"{brief(key)} is not a key; write one like stations.desk.servers")
+    parts = ["".join(groups) for groups in _KEY_PART.findall(key)]
+    stations = document.get("stations", {})
+    if parts[0] in STUDY_KEYS:
+        parts.insert(0, "study")
+    elif parts[0] not in ("format", "study", *TOP_KEYS):
+        lone = len(stations) == 1 and parts[0].partition("/")[0] not in stations
+        parts = ["stations", *(stations if lone else ()), *parts]
+    if parts[0] == "stations" and len(parts) > 2:
+        parts[1:2] = parts[1].split("/")
+        if parts[1] not in stations:
+            mend = suggest(parts[1], stations)
+            raise ModelError(f"there is no station {brief(parts[1])}; {mend}", dotted(*parts))
+        if parts[2] in stations[parts[1]].get("classes", ()):
+            parts.insert(2, "classes")
+    table = document
+    for depth, part in enumerate(parts[:-1], 1):
+        if not isinstance(table := table.setdefault(part, {}), dict):
+            raise ModelError("this is not a table; set it as a whole", dotted(*parts[:depth]))
+    if value is not None:
+        table[parts[-1]] = value
+    elif table.pop(parts[-1], None) is None:
+        mend = suggest(parts[-1], table)
+        raise ModelError(f"there is no such key to remove; {mend}", dotted(*parts))
+
+
+def parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
+        raise ModelError(
+            f"this is not valid TOML: {cause}; correct that (text needs straight quotes)"
+        ) from None
+
+
+def render(document: Mapping[str, Any]) -> str:
+    """TOML in the style that people write: curves and distributions inline, long lists wrapped."""
+
+    def section(path: tuple[str, ...], table: Mapping[str, Any], *children: str) -> list[str]:
+        heading = [f"\n[{'.'.join(map(_toml_key, path))}]"] if path else []
+        keys = [key for key in table if key not in children]
+        return heading + [f"{key} = {_toml(table[key], dotted(*path, key))}" for key in keys]
+
+    lines = section((), document, "study", "stations") + section(("study",), document["study"])
+    for name, station in document["stations"].items():
+        lines += section(("stations", name), station, "classes")
+        for label, keys in station.get("classes", {}).items():
+            lines += section(("stations", name, "classes", label), keys)
+    return "\n".join(lines) + "\n"
+
+
+def _toml_key(key: str) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
+
+
+def _toml(value: Any, key: str) -> str:
+    if isinstance(value, Mapping):
+        pairs = ", ".join(f"{_toml_key(k)} = {_toml(v, key)}" for k, v in value.items())
+        return f"{{ {pairs} }}"
+    if isinstance(value, list):
+        items = [_toml(item, key) for item in value]
+        if sum(map(len, items)) < 60:
+            return f"[{', '.join(items)}]"
+        count = max(1, 94 // (max(map(len, items)) + 2))
+        rows = (", ".join(items[start : start + count]) for start in range(0, len(items), count))
+        return "[\n" + "".join(f"    {row},\n" for row in rows) + "]"
+    if isinstance(value, float) and value.is_integer() and abs(value) < sys.maxsize:
+        value = int(value)
+    if not isinstance(value, str | int | float):
+        raise InputError(
+            f"{key} is a Python object, which a model file cannot hold; "
+            "write it as an expression, as steps or as a named distribution"
+        )
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").rstrip("\n")

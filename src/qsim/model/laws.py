@@ -1,0 +1,101 @@
+"""The probability laws behind named distributions, each with the methods of a frozen SciPy one."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qsim.core.arrays import Floats
+
+
+class Atoms:
+    """Equally likely values."""
+
+    def __init__(self, values: Sequence[float]) -> None:
+        self.values = np.sort(np.asarray(values, dtype=float))
+
+    def rvs(self, size: Any, random_state: np.random.Generator) -> Any:
+        return random_state.choice(self.values, size)
+
+    def cdf(self, x: Floats) -> Any:
+        return np.searchsorted(self.values, x, side="right") / len(self.values)
+
+    def ppf(self, q: Floats) -> Any:
+        count = len(self.values)
+        return self.values[np.clip(np.ceil(q * count).astype(int) - 1, 0, count - 1)]
+
+    def moment(self, order: int) -> float:
+        return float(np.mean(self.values**order))
+
+
+class Hyperexponential:
+    """A mixture of two exponentials that each carry half of the mean."""
+
+    def __init__(self, mean: float, scv: float) -> None:
+        rare = (1 - math.sqrt((scv - 1) / (scv + 1))) / 2
+        self.probabilities = np.array([1 - rare, rare])
+        self.means = mean / (2 * self.probabilities)
+
+    def rvs(self, size: Any, random_state: np.random.Generator) -> Any:
+        means = np.where(random_state.random(size) < self.probabilities[0], *self.means)
+        return means * random_state.standard_exponential(size)
+
+    def cdf(self, x: Floats) -> Any:
+        return -np.expm1(-np.maximum(x, 0)[..., None] / self.means) @ self.probabilities
+
+    def ppf(self, q: Floats) -> Any:
+        # The log of the tail is convex, so Newton's method climbs to the root from zero.
+        target = np.log1p(-np.minimum(q, 1 - 2.0**-53))
+        x = np.zeros_like(target)
+        for _ in range(40):
+            parts = self.probabilities * np.exp(-x[..., None] / self.means)
+            tail = parts.sum(axis=-1)
+            x = x + (np.log(tail) - target) * tail / (parts / self.means).sum(axis=-1)
+        return np.where(q >= 1, np.inf, np.maximum(x, 0))
+
+    def moment(self, order: int) -> float:
+        return math.factorial(order) * float(self.probabilities @ self.means**order)
+
+
+def scipy_law(name: str, *shapes: float, **placement: float) -> Any:
+    from scipy import stats  # slow to import, and Markovian models never need it
+
+    return getattr(stats, name)(*shapes, **placement)
+
+
+def lognormal(mean: float, scv: float) -> Any:
+    return scipy_law("lognorm", math.sqrt(math.log1p(scv)), scale=mean / math.sqrt(1 + scv))
+
+
+def weibull(mean: float, scv: float) -> Any:
+    from scipy.optimize import brentq
+
+    def excess(power: float) -> float:
+        return math.lgamma(1 + 2 * power) - 2 * math.lgamma(1 + power) - math.log1p(scv)
+
+    power = brentq(excess, 0.0, 50.0, xtol=1e-14)
+    return scipy_law("weibull_min", 1 / power, scale=mean / math.gamma(1 + power))
+
+
+def negative_binomial(mean: float, variance: float) -> Any:
+    return scipy_law("nbinom", mean**2 / (variance - mean), mean / variance)
+
+
+def gauss_rule(points: Floats, masses: Floats, count: int) -> tuple[Floats, Floats]:
+    """The Gauss rule with at most `count` nodes for point masses, by Lanczos iteration."""
+    basis = [np.sqrt(masses / masses.sum())]
+    diagonal: list[float] = []
+    beside: list[float] = []
+    while True:
+        vector = points * basis[-1]
+        diagonal.append(float(vector @ basis[-1]))
+        for earlier in basis + basis:  # orthogonalising twice removes the rounding error
+            vector -= (vector @ earlier) * earlier
+        norm = float(np.linalg.norm(vector))
+        if len(diagonal) == count or norm <= 1e-10 * max(diagonal):
+            break
+        beside.append(norm)
+        basis.append(vector / norm)
+    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
+    return np.maximum(nodes, 0.0), vectors[0] ** 2
