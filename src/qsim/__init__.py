@@ -1,0 +1,105 @@
+"""Simulate, approximate and staff queues whose demand changes over time.
+
+The names in `__all__`, and those of `qsim.kit` and `qsim.terminal`, are the public interface.
+Each is imported on first use, so that the command line starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from qsim.core.version import __version__
+
+if TYPE_CHECKING:
+    from qsim import kit, terminal
+    from qsim.core.errors import (
+        DoesNotFitError,
+        InputError,
+        LimitError,
+        MethodError,
+        ModelError,
+        QsimError,
+        QsimWarning,
+    )
+    from qsim.demand import Fit, fit
+    from qsim.examples import example
+    from qsim.methods.base import Closure
+    from qsim.methods.moment_closure import MomentClosure
+    from qsim.methods.registry import load_plugin, register
+    from qsim.model.distribution import Distribution
+    from qsim.model.process import Jump, JumpProcess
+    from qsim.model.spec import CustomerClass, Station
+    from qsim.model.study import Study, load
+    from qsim.results.estimates import Estimates
+    from qsim.results.result import Result, load_result
+    from qsim.staffing import Schedule, staff
+    from qsim.studies.running import run
+    from qsim.studies.sweeping import Sweep, sweep
+
+__all__ = [
+    "Closure",
+    "CustomerClass",
+    "Distribution",
+    "DoesNotFitError",
+    "Estimates",
+    "Fit",
+    "InputError",
+    "Jump",
+    "JumpProcess",
+    "LimitError",
+    "MethodError",
+    "ModelError",
+    "MomentClosure",
+    "QsimError",
+    "QsimWarning",
+    "Result",
+    "Schedule",
+    "Station",
+    "Study",
+    "Sweep",
+    "__version__",
+    "example",
+    "fit",
+    "kit",
+    "load",
+    "load_plugin",
+    "load_result",
+    "register",
+    "run",
+    "staff",
+    "sweep",
+    "terminal",
+]
+
+_HOMES = {
+    "core.errors": "DoesNotFitError InputError LimitError MethodError ModelError QsimError "
+    "QsimWarning",
+    "demand": "Fit fit",
+    "examples": "example",
+    "methods.base": "Closure",
+    "methods.moment_closure": "MomentClosure",
+    "methods.registry": "load_plugin register",
+    "model.distribution": "Distribution",
+    "model.process": "Jump JumpProcess",
+    "model.spec": "CustomerClass Station",
+    "model.study": "Study load",
+    "results.estimates": "Estimates",
+    "results.result": "Result load_result",
+    "staffing": "Schedule staff",
+    "studies.running": "run",
+    "studies.sweeping": "Sweep sweep",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name):
+        if name not in __all__:
+            raise AttributeError(f"module 'qsim' has no attribute {name!r}")
+        for module, names in _HOMES.items():
+            if name in names.split():
+                globals()[name] = getattr(importlib.import_module(f"qsim.{module}"), name)
+                return globals()[name]
+        return importlib.import_module(f"qsim.{name}")
+
+
+def __dir__() -> list[str]:
+    return __all__

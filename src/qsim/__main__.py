@@ -1,0 +1,3 @@
+from qsim.cli.app import main
+
+main()

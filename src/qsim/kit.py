@@ -1,0 +1,42 @@
+"""The public names for authors of closures and of tools that score them."""
+
+from qsim.core.arrays import Bools, Floats, Ints
+from qsim.core.compile import kernel
+from qsim.core.files import check_writable, write_csv, write_text
+from qsim.core.limits import check as check_limit
+from qsim.methods.base import Method
+from qsim.methods.registry import get_method, list_closures
+from qsim.model.features import ERLANG_A, FEATURES, JACKSON, MARKOVIAN
+from qsim.model.network import Network
+from qsim.model.queue import Queue
+from qsim.model.timeline import Timeline
+from qsim.results.metrics import METRICS
+from qsim.results.plotting import axis_label, literal
+from qsim.results.storage import fingerprint
+from qsim.studies.choosing import choose_method
+
+__all__ = [
+    "ERLANG_A",
+    "FEATURES",
+    "JACKSON",
+    "MARKOVIAN",
+    "METRICS",
+    "Bools",
+    "Floats",
+    "Ints",
+    "Method",
+    "Network",
+    "Queue",
+    "Timeline",
+    "axis_label",
+    "check_limit",
+    "check_writable",
+    "choose_method",
+    "fingerprint",
+    "get_method",
+    "kernel",
+    "list_closures",
+    "literal",
+    "write_csv",
+    "write_text",
+]

@@ -1,0 +1,1 @@
+"""The interface that methods implement, and the registry that finds them."""

@@ -1,0 +1,1 @@
+"""Replications: seeded blocks, their statistics, checkpoints and stopping rules."""

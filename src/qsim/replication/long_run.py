@@ -1,0 +1,76 @@
+"""Steady state by replications: each drops its warm-up and is averaged over the rest of its run."""
+
+import itertools
+import math
+
+import numpy as np
+
+from qsim.core.arrays import Floats
+from qsim.model.study import Study
+from qsim.replication.experiment import Experiment
+from qsim.replication.simulator import Simulator
+from qsim.replication.tally import Tally
+from qsim.replication.warm_up import WarmUp, find_warm_up
+from qsim.results.estimates import Estimates
+
+_POINTS = 1024
+_LARGEST_BLOCK = 64
+
+
+class LongRun(Experiment):
+    """Replications are independent, so their time averages give honest intervals."""
+
+    def __init__(self, study: Study, simulator: Simulator, seed: int, *, log: bool = False) -> None:
+        self.warm_up = find_warm_up(study, simulator, seed)
+        times = _times(self.warm_up, int(study.end))
+        self.times = times
+        timed = study.replace(over="time", horizon=times[-1], times=times)
+        super().__init__(timed, simulator.prepare(timed, log=log, long_run=True))
+        self.study = study
+        self.block_size = min(self.block_size, _LARGEST_BLOCK)
+
+    def estimates(self, tally: Tally) -> Estimates:
+        found = super().estimates(tally)
+        found.totals.clear()
+        dropped, kept = float(self.times[0]), float(self.times[-1] - self.times[0])
+        found.details |= {"warm_up": dropped, "run_length": kept}
+        found.notes.append(
+            f"dropped a warm-up of {dropped:,.6g} from each replication, "
+            f"and averaged over the next {kept:,.6g}"
+        )
+        if not self.warm_up.settled:
+            found.warn(
+                "the model had not settled in the longest pilot run, so the values may be biased "
+                "and the intervals too narrow; it may be unstable, or start it nearer its mean"
+            )
+        return found
+
+    def _pooled(self, values: Floats) -> Floats:
+        # The first point ends the warm-up, and may describe the customers who came during it.
+        return np.mean(values[1:], axis=0, keepdims=True, dtype=float)  # type: ignore[no-any-return]
+
+    def _tally_counts(self, tally: Tally, counts: Floats) -> None:
+        d = counts[:, 1:] - self.warm_up.centre[:, None, None]
+        powers = itertools.accumulate([d] * 4, np.multiply)
+        y = np.stack([power.mean(axis=1) for power in powers], axis=1)
+        i, j = np.triu_indices(len(d), 1)
+        a, b = y[i, 0], y[j, 0]
+        p = (d.transpose(2, 0, 1) @ d.transpose(2, 1, 0))[:, i, j].T / d.shape[1]
+        tally.arrays["first"] = y.sum(axis=2)[:, None]
+        tally.arrays["second"] = np.einsum("qir,qjr->qij", y, y)[:, None]
+        tally.arrays["pairs"] = np.stack([p, a * b, a * p, b * p, p * p]).sum(axis=2, keepdims=True)
+
+    def _count_averages(self, tally: Tally) -> tuple[Floats, Floats, Floats, Floats | None]:
+        first, second, pairs = (tally.arrays[k] / tally.size for k in ("first", "second", "pairs"))
+        return self.warm_up.centre[:, None], first, second, pairs
+
+
+def _times(warm_up: WarmUp, cycle: int) -> Floats:
+    """When to look. On the discrete clock, every phase of the cycle is seen equally often."""
+    if not cycle:
+        return warm_up.dropped + np.linspace(0, warm_up.kept, _POINTS + 1)
+    points = cycle * math.ceil(_POINTS / cycle)
+    stride = next(
+        s for s in itertools.count(math.ceil(warm_up.kept / points)) if math.gcd(s, cycle) == 1
+    )
+    return math.ceil(warm_up.dropped) + stride * np.arange(points + 1.0)

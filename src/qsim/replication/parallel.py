@@ -1,0 +1,100 @@
+"""Running blocks through joblib, on threads, processes or a Dask cluster, with a progress bar."""
+
+import contextlib
+import multiprocessing
+import numbers
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import joblib
+
+from qsim.core.errors import InputError, brief
+
+
+def check_jobs(jobs: object) -> None:
+    if jobs is not None and (not isinstance(jobs, numbers.Integral) or jobs == 0):
+        raise InputError(f"jobs is {brief(jobs)}; give 1 or more, or -1 for every core")
+
+
+def in_order(
+    task: Callable[..., Any], arguments: Iterable[tuple[int, ...]], jobs: int | None, threads: bool
+) -> Iterator[Any]:
+    """The task's result for each tuple of arguments, in order, as they finish.
+
+    A back end chosen with `joblib.parallel_config` takes the place of the threads or processes.
+    """
+    options = {"n_jobs": jobs, "prefer": "threads" if threads else "processes"}
+    calls = (joblib.delayed(_calmly)(task, *values) for values in arguments)
+    try:
+        runner = joblib.Parallel(return_as="generator", batch_size=1, **options)
+    except ValueError:  # the back end can only return lists, so it gets a few blocks at a time
+        with joblib.Parallel(**options) as runner:
+            width = 8 * joblib.effective_n_jobs(jobs)
+            while batch := [call for _, call in zip(range(width), calls, strict=False)]:
+                yield from runner(batch)
+        return
+    results = runner(calls)
+    try:
+        yield from results
+    finally:
+        with warnings.catch_warnings(action="ignore"):  # joblib warns of the blocks it cancels
+            results.close()
+
+
+def _calmly(task: Callable[..., Any], *values: int) -> Any:
+    """Run a task. A worker process leaves Ctrl-C to its parent, which stops it."""
+    process = multiprocessing.current_process()
+    if process.name.startswith("Loky") and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    return task(*values)
+
+
+@contextlib.contextmanager
+def cluster(address: str | None) -> Iterator[None]:
+    """Send blocks to the Dask scheduler at `address`, if one is given."""
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('a scheduler needs Dask; install qsim with its extra: ".[dask]"') from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"cannot reach a Dask scheduler at {address} ({error}); start one with "
+            "`dask scheduler` and give the address that it prints"
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            raise InputError(
+                f"the scheduler at {address} has no workers; start one with `dask worker {address}`"
+            ) from None
+        with joblib.parallel_config(backend="dask", n_jobs=-1):
+            yield
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, shown: bool | None) -> Iterator[Callable[[int, int], None]]:
+    """A function that takes the replications done and wanted. By default only terminals see it."""
+    if not (sys.stderr.isatty() if shown is None else shown):
+        yield lambda done, total: None
+        return
+    from rich import console, progress
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TextColumn("{task.completed:,} of {task.total:,} replications"),
+        progress.TimeRemainingColumn(),
+    )
+    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
+        row = bar.add_task(label, total=0)
+        yield lambda done, total: bar.update(row, completed=done, total=total)

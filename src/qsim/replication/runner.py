@@ -1,0 +1,160 @@
+"""Adding blocks until a study has its replications or its precision."""
+
+import math
+import numbers
+import secrets
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from qsim.core import limits
+from qsim.core.errors import InputError, brief
+from qsim.core.files import PathLike
+from qsim.model.study import Study
+from qsim.replication import parallel
+from qsim.replication.checkpoint import Checkpoint, DamagedBlockError, stored_seed
+from qsim.replication.experiment import Experiment
+from qsim.replication.long_run import LongRun
+from qsim.replication.precision import FIRST_ROUND, Precision
+from qsim.replication.simulator import Simulator
+from qsim.replication.tally import Tally
+from qsim.results.estimates import Estimates
+
+_PRECISION_CAP = 1000  # times the default number of replications
+_LONG_RUN_SHARE = 25  # a long run counts for this many ordinary replications
+
+
+class Blocks(Protocol):
+    """One experiment, or several that share their random numbers."""
+
+    block_size: int
+    events: float
+
+    def run_block(self, seed: int, index: int, size: int) -> Tally: ...
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How many replications to run, and where. With a precision, `replications` is the cap."""
+
+    replications: int | None = None
+    seed: int | None = None
+    jobs: int | None = None
+    precision: Precision | None = None
+    checkpoint: PathLike | None = None
+    scheduler: str | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        parallel.check_jobs(self.jobs)
+        for name, least in (("replications", 1), ("seed", 0)):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+                raise InputError(f"{name} is {brief(value)}; give a whole number, {least} or more")
+
+    def chosen_seed(self) -> int:
+        """The seed given, or else the checkpoint's, or else a new one."""
+        seed = stored_seed(self.checkpoint) if self.seed is None else int(self.seed)
+        return secrets.randbits(32) if seed is None else seed
+
+
+def make_experiment(study: Study, simulator: Simulator, seed: int, log: bool = False) -> Experiment:
+    if study.over == "steady-state":
+        return LongRun(study, simulator, seed, log=log)
+    return Experiment(study, simulator.prepare(study, log=log))
+
+
+def most_replications(study: Study, simulator: Simulator, plan: Plan) -> int:
+    usual = simulator.default_replications // (
+        _LONG_RUN_SHARE if study.over == "steady-state" else 1
+    )
+    return int(plan.replications or usual * (_PRECISION_CAP if plan.precision else 1))
+
+
+def check_effort(events: float, simulator: Simulator) -> None:
+    """Refuse a hopeless run. An event counts for more on an engine that is slower."""
+    cost = max(1.0, Simulator.events_per_second / simulator.events_per_second)
+    what = "expected events" + f" (each counted {cost:.0f} times on {simulator.name})" * (cost > 1)
+    limits.check("events", events * cost, what, "ask for fewer replications or a shorter study")
+
+
+class Runner:
+    """Runs the blocks of one plan, and reads or fills its checkpoint."""
+
+    def __init__(
+        self, blocks: Blocks, simulator: Simulator, plan: Plan, seed: int, model: str
+    ) -> None:
+        self.blocks, self.simulator, self.plan, self.seed = blocks, simulator, plan, seed
+        self.tally, self.resumed, self.damaged = Tally(), 0, list[str]()
+        identity: dict[str, Any] = {"model": model, "method": simulator.name, "seed": seed}
+        identity |= {"set of options": simulator.options, "block size": blocks.block_size}
+        self.checkpoint = None if plan.checkpoint is None else Checkpoint(plan.checkpoint, identity)
+
+    def run(self, most: int, estimate: Callable[[Tally], list[Estimates]]) -> list[Estimates]:
+        """The estimates, with notes on how the run ended. The rounds never depend on `jobs`."""
+        precision = self.plan.precision
+        wanted = FIRST_ROUND if precision else most
+        with (
+            parallel.cluster(self.plan.scheduler),
+            parallel.progress_bar(self.simulator.name, self.plan.progress) as report,
+        ):
+            while True:
+                size = self.blocks.block_size
+                wanted = min(size * math.ceil(wanted / size), most)
+                check_effort(wanted * self.blocks.events, self.simulator)
+                report(self.tally.size, wanted)
+                for block in self._blocks_until(wanted):
+                    self.tally.add(block)
+                    report(self.tally.size, wanted)
+                found = estimate(self.tally)
+                achieved = max(map(precision.achieved, found)) if precision else 0.0
+                if precision is None or achieved <= precision.target or wanted == most:
+                    break
+                wanted = precision.next_round(wanted, achieved)
+        for estimates in found:
+            self._annotate(estimates, achieved)
+        return found
+
+    def _blocks_until(self, wanted: int) -> Iterator[Tally]:
+        full, store = self.blocks.block_size, self.checkpoint
+        indices = range(self.tally.size // full, math.ceil(wanted / full))
+
+        def size(index: int) -> int:
+            return min(full, wanted - index * full)
+
+        saved = {index for index in indices if store.has(index, size(index))} if store else set()
+        missing = ((self.seed, index, size(index)) for index in indices if index not in saved)
+        threads = self.simulator.releases_gil
+        fresh = parallel.in_order(self.blocks.run_block, missing, self.plan.jobs, threads)
+        for index in indices:
+            if store and index in saved:
+                try:
+                    yield store.load(index, size(index))
+                    self.resumed += size(index)
+                    continue
+                except DamagedBlockError as error:
+                    self.damaged.append(str(error))
+                    block = self.blocks.run_block(self.seed, index, size(index))
+            else:
+                block = next(fresh)
+            if store:
+                store.save(index, block)
+            yield block
+        next(fresh, None)  # lets joblib finish in good order
+
+    def _annotate(self, estimates: Estimates, achieved: float) -> None:
+        if self.resumed:
+            estimates.notes.append(f"{self.resumed:,} replications came from the checkpoint")
+        for path in self.damaged:
+            estimates.warn(f"{path} was damaged, and its block was computed again")
+        if precision := self.plan.precision:
+            estimates.details["precision"] = achieved
+            if achieved <= precision.target:
+                estimates.notes.append(f"reached a precision of {achieved:.2%}")
+            else:
+                needed = self.tally.size * (achieved / precision.target) ** 2
+                estimates.warn(
+                    f"the cap of {self.tally.size:,} replications stopped the run at a precision "
+                    f"of {achieved:.2%}, not {precision.target:.2%}; raise the cap (replications) "
+                    f"to about {needed:,.0f}"
+                )

@@ -1,0 +1,110 @@
+"""The interface of a simulator: it turns a seeded block into raw values for each replication."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qsim.core.arrays import Floats
+from qsim.methods.base import Method
+from qsim.model.study import Study
+from qsim.results.estimates import Key
+
+Numbers = NDArray[Any]
+
+
+class Block(NamedTuple):
+    """A batch of replications. Its numbers depend on nothing else."""
+
+    seed: np.random.SeedSequence
+    size: int
+    levels: Floats
+    """Each replication's multiplier for the outside arrival rates: all 1 without a demand level."""
+    first: int = 0
+    """How many replications came before it."""
+
+    def stream(self, *path: int) -> np.random.SeedSequence:
+        """An independent seed named by `path`; unlike `spawn`, the same on every call."""
+        return np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, *path))
+
+
+class Ratio(NamedTuple):
+    """A quantity estimated by Σ values / Σ weights over replications (the last axis).
+
+    Without weights it is the plain mean, and the demand level weighs it if arrivals see it. With
+    weights, `values` are sums: total wait over the number of customers, say.
+    """
+
+    values: Numbers
+    weights: Numbers | None = None
+
+
+class Lookup(NamedTuple):
+    """A Ratio that depends only on the queue's own count: tables `[point, count]`.
+
+    The last column stands for every higher count.
+    """
+
+    values: Floats
+    weights: Floats | None = None
+
+
+@dataclass
+class Sample:
+    """What one block saw. Arrays are C-contiguous, with replications along the last axis.
+
+    From `counts` come the moments and covariances, and any of `waiting`, `busy`,
+    `delay_probability` and `blocking_probability` that `means` does not hold, on the assumption
+    that servers go to those present in order of priority.
+    """
+
+    counts: Numbers | None = None
+    """The number present, `[point, queue, replication]`, as int32 or float64."""
+    flow_times: dict[str, Floats] = field(default_factory=dict)
+    """By queue, and under "all" end to end: `[customer, replication]`, NaN for no visit."""
+    means: dict[Key, Ratio | Lookup] = field(default_factory=dict)
+    """Other metrics, `[point, replication]`. Every block must give the same keys."""
+    totals: dict[Key, Ratio] = field(default_factory=dict)
+    """Totals over the horizon, `[replication]`."""
+    counters: dict[str, float] = field(default_factory=dict)
+    """Added up over blocks into `Result.details`: "events" counts changes of state."""
+    warnings: list[str] = field(default_factory=list)
+    """Each is reported once, so keep figures out of them."""
+    log: dict[str, Numbers] | None = None
+    """Columns with a row for each customer and visit."""
+
+
+class Sampler(ABC):
+    """A simulator made ready for one study. It is pickled, and shared between threads."""
+
+    block_size: int = 1024
+    """Replications in a block. It depends on the study alone, and keeps a block to at most about
+    half a second and 100 MB."""
+
+    @abstractmethod
+    def sample(self, block: Block) -> Sample: ...
+
+
+class Simulator(Method, ABC):
+    """A method that answers by replications.
+
+    It never sees a steady-state study: if it fits one, qsim runs it over time, finds and drops
+    the warm-up, and pools what is left.
+    """
+
+    default_replications = 10_000
+    events_per_second = 1e8
+    """A rough figure, used to refuse hopeless runs and to bound the search for a warm-up."""
+    releases_gil = True
+    """Whether threads can run it in parallel. If not, processes do."""
+    writes_log = False
+
+    @abstractmethod
+    def prepare(self, study: Study, *, log: bool = False, long_run: bool = False) -> Sampler:
+        """Do the work that all blocks share.
+
+        `long_run` says that the points will be pooled for a steady state, so totals are not
+        needed and a Ratio may describe the customers who came since the previous point.
+        """

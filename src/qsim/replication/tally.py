@@ -1,0 +1,62 @@
+"""Running sums over replications, whose size does not grow with their number."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qsim.core.arrays import Floats
+from qsim.replication import sums
+from qsim.replication.simulator import Numbers
+from qsim.results.estimates import Key
+
+
+@dataclass
+class Tally:
+    """Named arrays of sums. Adding blocks in a fixed order always gives the same bits.
+
+    A group of power sums, such as "counts", is held as `counts.centre[queue, point]` and
+    `counts.powers`, and perhaps `counts.pairs`. Every other array is a plain sum.
+    """
+
+    size: int = 0
+    arrays: dict[str, Floats] = field(default_factory=dict)
+    keys: dict[str, list[Key]] = field(default_factory=dict)
+    """What the first axis of an array stands for."""
+    counters: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    logs: list[dict[str, Numbers]] = field(default_factory=list)
+
+    def record_powers(self, group: str, values: Floats) -> None:
+        """Hold the power sums of `values[series, point, replication]`."""
+        centres, powers = sums.power_sums(values.reshape(-1, values.shape[-1]))
+        self.arrays[f"{group}.centre"] = centres.reshape(values.shape[:2])
+        self.arrays[f"{group}.powers"] = powers.reshape(*values.shape[:2], 9)
+
+    def record_rows(self, name: str, rows: dict[Key, Floats]) -> None:
+        if rows:
+            self.keys[name], self.arrays[name] = list(rows), np.stack(list(rows.values()))
+
+    def add(self, block: "Tally") -> None:
+        """Take in a further block, which must not be used afterwards."""
+        if self.size == 0:
+            self.arrays, self.keys = block.arrays, block.keys
+        else:
+            for name in self.arrays:
+                if name.endswith(".centre"):
+                    self._add_group(name.removesuffix(".centre"), block)
+                elif "." not in name:
+                    self.arrays[name] += block.arrays[name]
+        self.size += block.size
+        for name, count in block.counters.items():
+            self.counters[name] = self.counters.get(name, 0) + count
+        self.warnings += [text for text in block.warnings if text not in self.warnings]
+        self.logs += block.logs
+
+    def _add_group(self, group: str, block: "Tally") -> None:
+        centre, powers, pairs = (f"{group}.{part}" for part in ("centre", "powers", "pairs"))
+        mine, theirs = self.arrays, block.arrays
+        mine[centre] = np.where(mine[powers][..., 0] > 0, mine[centre], theirs[centre])
+        shift = theirs[centre] - mine[centre]
+        sums.add_powers(mine[powers].reshape(-1, 9), theirs[powers].reshape(-1, 9), shift.ravel())
+        if pairs in mine:
+            sums.add_pairs(mine[pairs], theirs[pairs], theirs[powers], shift)

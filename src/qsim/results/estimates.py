@@ -1,0 +1,125 @@
+"""What a method fills in: series of values by queue and metric, with warnings and notes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qsim.core.arrays import Floats
+from qsim.core.errors import MethodError, brief, suggest
+from qsim.model.study import Study
+from qsim.results.metrics import METRICS, TOTALS
+
+END_TO_END = "all"
+_ROUNDING = 1e-7
+
+
+class Key(NamedTuple):
+    queue: str
+    metric: str
+    other: str = ""
+
+
+class Series(NamedTuple):
+    """One value for each of the study's points. The rest are None without sampling error."""
+
+    value: Floats
+    stderr: Floats | None = None
+    ci_low: Floats | None = None
+    ci_high: Floats | None = None
+
+
+class Estimates:
+    """A method's answer to a study, before it becomes a Result.
+
+    `warnings` say that numbers may be wrong, `notes` say how they were got, and `details` holds
+    named numbers such as the probability lost to truncation.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.series: dict[Key, Series] = {}
+        self.totals: dict[Key, Series] = {}
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
+        self.details: dict[str, Any] = {}
+
+    def add(self, metric: str, values: ArrayLike, queue: str = "", other: str = "") -> None:
+        """Add `values[point]` for one queue, or without `queue`, `values[point, queue]` for all.
+
+        In steady state, where there is one point, that axis may be left out.
+        """
+        names, points = self.study.queue_names, len(self.study.points)
+        if metric not in METRICS:
+            raise MethodError(f"unknown metric {brief(metric)}; {suggest(metric, METRICS)}")
+        for name in filter(None, (queue, other)):
+            if name not in names and (name != END_TO_END or self.study.over != "customers"):
+                raise MethodError(f"unknown queue {brief(name)}; {suggest(name, names)}")
+        if bool(other) != (metric == "covariance"):
+            raise MethodError("a covariance names both its queues, and no other metric does")
+        if other and names.index(other) < names.index(queue):
+            queue, other = other, queue
+        queues = (queue,) if queue else names
+        array = np.array(values, dtype=float)
+        wanted = (points,) if queue else (points, len(queues))
+        if array.squeeze().shape != np.empty(wanted).squeeze().shape:
+            raise MethodError(f"{metric} has the shape {array.shape}, but it must have {wanted}")
+        for name, column in zip(queues, array.reshape(points, -1).T, strict=True):
+            self.series[Key(name, metric, other)] = Series(column)
+
+    def add_moments(self, mean: ArrayLike, covariance: ArrayLike) -> None:
+        """Add `mean[point, queue]`, and variances and covariances from `[point, queue, queue]`."""
+        names = self.study.queue_names
+        matrices = np.array(covariance, dtype=float)
+        if matrices.shape != (wanted := (len(self.study.points), len(names), len(names))):
+            raise MethodError(f"covariance has the shape {matrices.shape}, not {wanted}")
+        self.add("mean", mean)
+        self.add("variance", np.diagonal(matrices, axis1=1, axis2=2))
+        for i, first in enumerate(names):
+            for j in range(i + 1, len(names)):
+                self.series[Key(first, "covariance", names[j])] = Series(matrices[:, i, j])
+
+    def add_total(self, metric: str, value: float, queue: str) -> None:
+        """Add one queue's total over the horizon."""
+        if metric not in TOTALS:
+            raise MethodError(f"unknown total {brief(metric)}; {suggest(metric, TOTALS)}")
+        self.totals[Key(queue, metric)] = Series(np.array([value], dtype=float))
+
+    def warn(self, message: str) -> None:
+        """Say that some of the numbers may be wrong."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def audit(self) -> None:
+        """Refuse values that are not numbers, and warn of those outside their metric's range."""
+        if not self.series:
+            raise MethodError("it gave no values; add at least one metric to the Estimates")
+        for key, series in self.series.items():
+            metric, values = METRICS[key.metric], series.value
+            least, most = values.min(), values.max()
+            if metric.low <= least and most <= metric.high and np.isfinite(most - least):
+                continue
+            subject = f"{key.metric} of {key.queue}"
+            if not np.isfinite(values).all() and not metric.may_be_undefined:
+                first = int(np.argmin(np.isfinite(values)))
+                raise MethodError(f"{subject} is {values[first]}{self._where(first)}")
+            if np.isinf(values).any():
+                where = self._where(int(np.argmax(np.isinf(values))))
+                self.warn(f"{subject} is infinite{where}: some customers never leave")
+            inside = np.clip(values, metric.low, metric.high)
+            finite = np.isfinite(values)
+            excess = np.abs(np.where(finite, values, 0) - np.where(finite, inside, 0))
+            wrong = excess > _ROUNDING * max(1.0, np.abs(values[finite]).max(initial=0))
+            self.series[key] = series._replace(value=np.where(wrong, values, inside))
+            if wrong.any():
+                worst = int(excess.argmax())
+                self.warn(
+                    f"{subject} is outside [{metric.low:g}, {metric.high:g}] at {wrong.sum()} of "
+                    f"{len(values)} points (worst: {values[worst]:.3g}{self._where(worst)}); "
+                    "do not rely on it there"
+                )
+
+    def _where(self, index: int) -> str:
+        point = self.study.points[index]
+        places = {"time": f" at t = {point:g}", "customers": f" for customer {point:.0f}"}
+        return places.get(self.study.over, "")

@@ -1,0 +1,89 @@
+"""Plots of series, with their intervals."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qsim.core import files
+from qsim.core.errors import InputError, brief, suggest
+from qsim.model.study import Study
+from qsim.model.units import unit_name
+from qsim.results.estimates import END_TO_END, Key, Series
+from qsim.results.metrics import METRICS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PICTURES = (".png", ".svg", ".pdf")
+_MOST_IN_A_LEGEND = 12
+
+
+def literal(text: str) -> str:
+    """Users' text in a form that matplotlib shows as it is, in legends too."""
+    text = text.replace("$", r"\$")
+    return f"\N{ZERO WIDTH SPACE}{text}" if text.startswith("_") else text
+
+
+def label(key: Key) -> str:
+    if key.queue == END_TO_END and key.metric.startswith("flow_time"):
+        return "end to end"
+    return f"{key.queue} × {key.other}" if key.other else key.queue
+
+
+def axis_label(study: Study) -> str:
+    """What the column `at` counts."""
+    if study.over == "customers":
+        return "customer"
+    plain = "period" if study.clock == "discrete" else "time"
+    return f"time ({unit_name(study.time_unit)}s)" if study.time_unit else plain
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """The axes given, or new ones in qsim's style."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(8, 4.2), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.25)
+        ax.set_axisbelow(True)
+    return ax
+
+
+def draw(study: Study, metric: str, lines: Mapping[str, Series], ax: "Axes | None") -> "Axes":
+    """A line and a band for each series; in steady state, a bar and a whisker."""
+    ax = axes(ax)
+    for name, (value, _, low, high) in lines.items():
+        if study.over == "steady-state":
+            whisker = None if low is None or high is None else [abs(value - low), abs(high - value)]
+            ax.bar([literal(name)], value, yerr=whisker, width=0.5, capsize=5)
+            continue
+        (line,) = ax.plot(study.points, value, label=literal(name))
+        if low is not None and high is not None:
+            ax.fill_between(study.points, low, high, color=line.get_color(), alpha=0.25, lw=0)
+    if study.over == "steady-state":
+        ax.set_xlim(-1, len(ax.get_xticks()))
+    else:
+        ax.set_xlabel(axis_label(study))
+        if len(ax.lines) <= _MOST_IN_A_LEGEND:
+            ax.legend(frameon=False)
+    ax.set_ylabel(METRICS[metric].label)
+    ax.set_title(literal(study.name), loc="left")
+    return ax
+
+
+def check_picture(path: files.PathLike | None, metric: str | None = None) -> None:
+    """Fail now if the metric is unknown, or `save_figure` would not know this kind of file."""
+    if metric is not None and metric not in METRICS:
+        raise InputError(f"unknown metric {brief(metric)}; {suggest(metric, METRICS)}")
+    if path is not None and Path(path).suffix.lower() not in _PICTURES:
+        raise InputError(f"cannot draw {path}; end the name with one of {', '.join(_PICTURES)}")
+
+
+def save_figure(figure: Any, path: files.PathLike) -> None:
+    """Write a figure whole, in the format that its name implies."""
+    check_picture(path)
+    with files.writing(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)

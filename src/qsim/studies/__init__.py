@@ -1,0 +1,1 @@
+"""Running a method on one study, or on a grid of them."""

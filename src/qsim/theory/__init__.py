@@ -1,0 +1,1 @@
+"""Queueing theory that several methods share."""
