@@ -1,0 +1,139 @@
+"""The arrival profile of a grid, and how much more than Poisson its counts vary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from qsim.core.arrays import Floats, Ints
+from qsim.demand.grid import Grid
+from qsim.demand.selection import weekday_of
+from qsim.demand.stamps import DAY
+
+_SIGNIFICANT = 0.01
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Arrivals per second, in steps from `origin`, in seconds since midnight (Monday's, if weekly).
+
+    The steps begin at `at` and end at `length`. `repeats` says that they fill the day or week.
+    `closed` seconds between them were never observed, and have no arrivals.
+    """
+
+    origin: float
+    at: Floats
+    rates: Floats
+    length: float
+    weekly: bool
+    repeats: bool
+    closed: float
+
+    @property
+    def widths(self) -> Floats:
+        """The seconds in each step."""
+        return np.diff(self.at, append=self.length)
+
+    def padded(self) -> Profile:
+        """Return the profile made to repeat, with no arrivals for the rest of the day or week."""
+        if self.repeats:
+            return self
+        at, rates = np.append(self.at, self.length), np.append(self.rates, 0.0)
+        length = 7 * DAY if self.weekly else DAY
+        return replace(self, at=at, rates=rates, length=length, repeats=True)
+
+    def offered_load(self, service: float) -> Floats:
+        """Return the mean number in service with unlimited servers, at each step's two edges.
+
+        It follows m' = rate - m / service, from empty or, if the profile repeats, periodically.
+        """
+        load = np.zeros(len(self.at) + 1)
+        for step, decay in enumerate(np.exp(-self.widths / service)):
+            load[step + 1] = load[step] * decay + self.rates[step] * service * (1 - decay)
+        if self.repeats:
+            start = load[-1] / -np.expm1(-self.length / service)
+            load += start * np.exp(-np.append(self.at, self.length) / service)
+        return load
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """`ratio` is variance over mean, pooled over slots; `level_scv` is 0 unless it tops 1."""
+
+    ratio: float
+    level_scv: float
+
+
+def _groups(grid: Grid, weekly: bool) -> Ints:
+    return (weekday_of(grid.days) if weekly else 0 * grid.days).astype(np.int64)
+
+
+def _by_group(values: Floats, groups: Ints) -> Floats:
+    return np.array([values[groups == group].sum(axis=0) for group in range(groups.max() + 1)])
+
+
+def _rates(grid: Grid, groups: Ints) -> Floats:
+    watched = _by_group(grid.watched, groups)
+    return _by_group(grid.counts, groups) / np.where(watched > 0, watched, np.nan)
+
+
+def expected_counts(grid: Grid, weekly: bool) -> Floats:
+    """Return the profile's mean count for each day and slot; 0 where nothing was observed."""
+    groups = _groups(grid, weekly)
+    return np.nan_to_num(_rates(grid, groups))[groups] * grid.watched
+
+
+def fit_profile(grid: Grid, weekly: bool) -> Profile:
+    """Divide each slot's arrivals by the time for which it was watched."""
+    rates = _rates(grid, _groups(grid, weekly))
+    day, slot = np.nonzero(~np.isnan(rates))
+    starts, ends = day * DAY + grid.starts[slot], day * DAY + grid.ends[slot]
+    values, cycle = rates[day, slot], 7 * DAY if weekly else DAY
+    gaps = np.append(starts[1:], starts[0] + cycle) - ends
+    if not weekly and gaps.max() > gaps[-1]:  # open overnight: start after the longest closure
+        turn = int(gaps.argmax()) + 1
+        later = cycle * (np.arange(len(starts)) < turn)
+        starts, ends, values, gaps = (
+            np.roll(array, -turn) for array in (starts + later, ends + later, values, gaps)
+        )
+    closures = np.flatnonzero(gaps[:-1] > 0)
+    return Profile(
+        origin=float(starts[0]),
+        at=np.insert(starts, closures + 1, ends[closures]) - starts[0],
+        rates=np.insert(values, closures + 1, 0.0),
+        length=float(ends[-1] - starts[0]),
+        weekly=weekly,
+        repeats=bool(gaps[-1] == 0),
+        closed=float(gaps[:-1].sum()),
+    )
+
+
+def measure_dispersion(grid: Grid, weekly: bool) -> Dispersion | None:
+    """Measure the variation between days; None without whole counts on two like days.
+
+    If a level of mean 1 and variance v multiplies the rate, a count of mean m has variance
+    m + v m². This solves for v summed over the slots, so each interval gets its observed spread.
+    """
+    groups = _groups(grid, weekly)
+    repeats = _by_group((grid.watched > 0).astype(float), groups)[groups]
+    expected = expected_counts(grid, weekly)
+    usable = (repeats > 1) & (expected > 0)
+    if not usable.any() or (np.abs(grid.counts - np.round(grid.counts)) > 1e-6).any():
+        return None
+    mean, share = expected[usable], 1 - 1 / repeats[usable]
+    squares = (grid.counts[usable] - mean) ** 2
+    excess = (squares / share - mean).sum() / (mean**2).sum()
+    chance = special.chdtrc(share.sum(), (squares / mean).sum())
+    return Dispersion(
+        ratio=float((squares / share).sum() / mean.sum()),
+        level_scv=float(excess) if chance < _SIGNIFICANT and excess > 0 else 0.0,
+    )
+
+
+def day_levels(grid: Grid, weekly: bool) -> Floats:
+    """Return each day's arrivals over those that the profile expects in its observed slots."""
+    expected = expected_counts(grid, weekly).sum(axis=1)
+    levels: Floats = grid.counts.sum(axis=1) / np.where(expected > 0, expected, np.nan)
+    return levels
