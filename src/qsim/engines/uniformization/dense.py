@@ -1,0 +1,186 @@
+"""The kernel for small networks: every lane visits every queue and channel at every step."""
+
+from typing import NamedTuple
+
+from qsim.core.arrays import Floats
+from qsim.engines.uniformization.clock import Words, fire, run_out, wait, wind
+from qsim.engines.uniformization.lanes import (
+    WIDTH,
+    Lanes,
+    aligned,
+    how_many,
+    increase,
+    item,
+    lane_kernel,
+    lane_step,
+    load,
+    minimum,
+    repeat,
+    store,
+    tally,
+    where,
+)
+from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, channel_rate
+
+
+class _State(NamedTuple):
+    """One vector of replications: `WIDTH` values for each queue, or for each source."""
+
+    present: Floats
+    lost: Floats
+    size: Floats
+    departures: Floats
+    time_spent: Floats
+
+
+def advance(schedule: Schedule, keys: Words, levels: Floats, paths: Paths) -> None:
+    """Fill `paths` with one replication for each key."""
+    queues, sources = len(schedule.initial), schedule.bound.shape[1]
+    state = _State(*aligned(2, queues * WIDTH), *aligned(3, sources * WIDTH))
+    labels = schedule.source.astype(float), schedule.target.astype(float)
+    _advance(schedule, labels, keys, levels, state, paths)
+
+
+@lane_kernel
+def _advance(
+    schedule: Schedule,
+    labels: tuple[Floats, Floats],
+    keys: Words,
+    levels: Floats,
+    state: _State,
+    paths: Paths,
+) -> None:
+    replications, queues = len(keys), len(schedule.initial)
+    for first in range(0, replications, WIDTH):
+        _start(schedule, state, load(levels, first))
+        clock, events = wind(load(keys, first), schedule.salt[0]), repeat(0.0)
+        for cell, length in enumerate(schedule.length):
+            if schedule.output[cell] >= 0:
+                for queue in range(queues):
+                    row = schedule.output[cell] * queues + queue
+                    count = load(state.present, queue * WIDTH)
+                    store(paths.counts, row * replications + first, count)
+            if schedule.salt[cell]:
+                clock = wind(load(keys, first), schedule.salt[cell])
+            remaining, elapsed = repeat(length), repeat(0.0)
+            source = target = repeat(NOWHERE)
+            while True:
+                rate = _move(schedule, cell, state, source, target, elapsed)
+                fires, elapsed = wait(clock, rate, remaining)
+                remaining -= elapsed
+                if not how_many(fires):
+                    break
+                clock, pick = fire(clock, fires, rate, elapsed)
+                source, target = _choose(schedule, labels, cell, state, pick, length - remaining)
+                for station in schedule.limited:
+                    source, target = _block(schedule, cell, station, state, source, target)
+                events = tally(events, _changes_state(schedule.inlets, source, target))
+            clock = run_out(clock, rate, elapsed)
+            for place in range(0, len(state.size), WIDTH):
+                increase(state.time_spent, place, load(state.size, place) * elapsed)
+        _finish(schedule, state, paths, first)
+        store(paths.events, first, events)
+
+
+@lane_step
+def _start(schedule: Schedule, state: _State, level: Lanes) -> None:
+    for source in range(schedule.bound.shape[1]):
+        store(state.size, source * WIDTH, level)
+        store(state.departures, source * WIDTH, repeat(0.0))
+        store(state.time_spent, source * WIDTH, repeat(0.0))
+    for queue, initial in enumerate(schedule.initial):
+        store(state.present, queue * WIDTH, repeat(initial))
+        store(state.lost, queue * WIDTH, repeat(0.0))
+
+
+@lane_step
+def _move(
+    schedule: Schedule, cell: int, state: _State, source: Lanes, target: Lanes, elapsed: Lanes
+) -> Lanes:
+    """Let `elapsed` pass, move one customer in each lane, and return the new bound on all rates."""
+    bound, servers = schedule.bound[cell], schedule.servers[cell]
+    rate = free = repeat(0.0)
+    for inlet in range(schedule.inlets):
+        rate += load(state.size, 0) * item(bound, inlet)
+    for queue in range(len(schedule.initial)):
+        serving = schedule.inlets + 2 * queue
+        count = tally(load(state.present, queue * WIDTH), target == queue)
+        for own in range(serving, serving + 2):
+            place, leaves = own * WIDTH, source == own
+            count = where(leaves, count - 1.0, count)
+            store(state.departures, place, tally(load(state.departures, place), leaves))
+            increase(state.time_spent, place, load(state.size, place) * elapsed)
+        station = item(schedule.station, queue)
+        if queue == item(schedule.first_queue, station):
+            free = repeat(item(servers, station))
+        busy = minimum(count, free)
+        free -= busy
+        store(state.present, queue * WIDTH, count)
+        store(state.size, serving * WIDTH, busy)
+        store(state.size, (serving + 1) * WIDTH, count - busy)
+        rate += busy * item(bound, serving) + (count - busy) * item(bound, serving + 1)
+    return rate
+
+
+@lane_step
+def _choose(
+    schedule: Schedule,
+    labels: tuple[Floats, Floats],
+    cell: int,
+    state: _State,
+    pick: Lanes,
+    t: Lanes,
+) -> tuple[Lanes, Lanes]:
+    """Lay the true rates end to end, and return the source and target of the one under `pick`."""
+    source = target = repeat(NOWHERE)
+    terms = schedule.terms[cell]
+    for channel in range(len(schedule.source)):
+        reached = pick >= 0.0
+        source = where(reached, item(labels[0], channel), source)
+        target = where(reached, item(labels[1], channel), target)
+        size = load(state.size, item(schedule.source, channel) * WIDTH)
+        pick -= size * channel_rate(terms, schedule.first_term, channel, t)
+    rejected = pick >= 0.0
+    return where(rejected, NOWHERE, source), where(rejected, NOWHERE, target)
+
+
+@lane_step
+def _block(
+    schedule: Schedule, cell: int, station: int, state: _State, source: Lanes, target: Lanes
+) -> tuple[Lanes, Lanes]:
+    """The move that really happens, in lanes where it leads into this station and it is full."""
+    start, stop = item(schedule.first_queue, station), item(schedule.first_queue, station + 1)
+    present = repeat(0.0)
+    for queue in range(start, stop):
+        present += load(state.present, queue * WIDTH)
+    inlets = schedule.inlets
+    elsewhere = (source < inlets + 2 * start) | (source >= inlets + 2 * stop)
+    full = present >= item(schedule.capacity[cell], station)
+    blocked = full & elsewhere & (target >= start) & (target < stop)
+    lost = blocked
+    if item(schedule.holds_back, station):
+        lost = blocked & (source < inlets)
+        source = where(blocked, NOWHERE, source)
+    for queue in range(start, stop):
+        place = queue * WIDTH
+        store(state.lost, place, tally(load(state.lost, place), lost & (target == queue)))
+    return source, where(blocked, NOWHERE, target)
+
+
+@lane_step
+def _changes_state(inlets: int, source: Lanes, target: Lanes) -> Lanes:
+    """Whether the target is not the source's own queue, which for an inlet is `NOWHERE`."""
+    offset = where(source < inlets, NOWHERE, source - inlets) - 2.0 * target
+    return (offset < 0.0) | (offset >= 2.0)
+
+
+@lane_step
+def _finish(schedule: Schedule, state: _State, paths: Paths, first: int) -> None:
+    replications = paths.lost.shape[1]
+    for row in range(2 * len(schedule.initial)):
+        place = (schedule.inlets + row) * WIDTH
+        store(paths.departures, row * replications + first, load(state.departures, place))
+        store(paths.time_spent, row * replications + first, load(state.time_spent, place))
+    for queue in range(len(schedule.initial)):
+        store(paths.lost, queue * replications + first, load(state.lost, queue * WIDTH))
+        store(paths.present, queue * replications + first, load(state.present, queue * WIDTH))

@@ -1,0 +1,84 @@
+"""The kernel for one queue without routing, whose whole state stays in registers."""
+
+import numpy as np
+
+from qsim.core.arrays import Floats
+from qsim.engines.uniformization.clock import Words, fire, run_out, wait, wind
+from qsim.engines.uniformization.lanes import (
+    WIDTH,
+    how_many,
+    lane_kernel,
+    load,
+    minimum,
+    repeat,
+    store,
+    tally,
+    where,
+)
+from qsim.engines.uniformization.schedule import Paths, Schedule
+
+
+def fits(schedule: Schedule) -> bool:
+    """Whether there is one queue, which all leave, at rates that are constant in each cell."""
+    return (
+        len(schedule.initial) == 1
+        and schedule.target.tolist() in ([0, -1], [0, -1, -1])
+        and schedule.source.tolist() in ([0, 1], [0, 1, 2])
+        and bool(np.all(np.diff(schedule.first_term)[1:] == 1))
+    )
+
+
+def advance(schedule: Schedule, keys: Words, levels: Floats, paths: Paths) -> None:
+    """Fill `paths` with one replication for each key."""
+    terms = schedule.first_term[1]
+    arrival_cubics = np.zeros((len(schedule.length), 4))
+    arrival_cubics[:, :terms] = schedule.terms[:, :terms]
+    _advance(schedule, arrival_cubics, keys, levels, paths)
+
+
+@lane_kernel
+def _advance(
+    schedule: Schedule, arrival_cubics: Floats, keys: Words, levels: Floats, paths: Paths
+) -> None:
+    replications = len(keys)
+    for first in range(0, replications, WIDTH):
+        level = load(levels, first)
+        count = repeat(schedule.initial[0])
+        served = departed = lost = busy_time = waiting_time = repeat(0.0)
+        clock = wind(load(keys, first), schedule.salt[0])
+        for cell, length in enumerate(schedule.length):
+            if schedule.output[cell] >= 0:
+                store(paths.counts, schedule.output[cell] * replications + first, count)
+            if schedule.salt[cell]:
+                clock = wind(load(keys, first), schedule.salt[cell])
+            arrivals_end = level * schedule.bound[cell, 0]
+            service_rate, abandon_rate = schedule.bound[cell, 1], schedule.bound[cell, 2]
+            servers, capacity = schedule.servers[cell, 0], schedule.capacity[cell, 0]
+            a, b, c, d = arrival_cubics[cell]
+            remaining = repeat(length)
+            while True:
+                busy = minimum(count, servers)
+                services_end = arrivals_end + busy * service_rate
+                rate = services_end + (count - busy) * abandon_rate
+                fires, elapsed = wait(clock, rate, remaining)
+                remaining -= elapsed
+                busy_time += busy * elapsed
+                waiting_time += (count - busy) * elapsed
+                if not how_many(fires):
+                    break
+                clock, pick = fire(clock, fires, rate, elapsed)
+                t = length - remaining
+                arrives = pick < level * (a + t * (b + t * (c + t * d)))
+                departs = (pick >= arrivals_end) & (pick < rate)
+                lost = tally(lost, arrives & (count >= capacity))
+                served = tally(served, departs & (pick < services_end))
+                departed = tally(departed, departs)
+                count = where(departs, count - 1.0, tally(count, arrives & (count < capacity)))
+            clock = run_out(clock, rate, elapsed)
+        store(paths.departures, first, served)
+        store(paths.departures, replications + first, departed - served)
+        store(paths.time_spent, first, busy_time)
+        store(paths.time_spent, replications + first, waiting_time)
+        store(paths.lost, first, lost)
+        store(paths.present, first, count)
+        store(paths.events, first, 2.0 * departed + count - schedule.initial[0])
