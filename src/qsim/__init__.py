@@ -31,9 +31,10 @@ if TYPE_CHECKING:
     from qsim.model.study import Study, load
     from qsim.results.estimates import Estimates
     from qsim.results.result import Result, load_result
+    from qsim.results.sweep import Sweep
     from qsim.staffing import Schedule, staff
     from qsim.studies.running import run
-    from qsim.studies.sweeping import Sweep, sweep
+    from qsim.studies.sweeping import sweep
 
 __all__ = [
     "Closure",
@@ -84,9 +85,10 @@ _HOMES = {
     "model.study": "Study load",
     "results.estimates": "Estimates",
     "results.result": "Result load_result",
+    "results.sweep": "Sweep",
     "staffing": "Schedule staff",
     "studies.running": "run",
-    "studies.sweeping": "Sweep sweep",
+    "studies.sweeping": "sweep",
 }
 
 if not TYPE_CHECKING:

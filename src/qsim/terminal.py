@@ -4,6 +4,7 @@ A command is a function with typer annotations, registered in the entry-point gr
 `qsim.commands`. This module imports nothing heavy, so that `qsim --help` stays quick.
 """
 
+import itertools
 import sys
 import tomllib
 from collections.abc import Iterable, Sequence
@@ -123,7 +124,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 
     lines = [list(headings), *([_cell(value) for value in row] for row in rows)]
     columns = []
-    for column in zip(*lines, strict=True):
+    for column in itertools.zip_longest(*lines, fillvalue=""):
         width = max(map(cell_len, column))
         figures = sum(text[:1] in "0123456789-+<>" for text in column[1:] if text)
         right = 2 * figures > sum(map(bool, column[1:]))

@@ -47,6 +47,12 @@ Plot = Annotated[
 Metric = Annotated[
     str | None, typer.Option("--metric", metavar="METRIC", help="What to draw. Default: the mean.")
 ]
+Queue = Annotated[
+    str | None, typer.Option("--queue", metavar="QUEUE", help="Whose metric to draw.")
+]
+Totals = Annotated[
+    Path | None, typer.Option(metavar="FILE.csv", help="Write the totals over the horizon.")
+]
 
 
 def options(pairs: Sequence[str] | None) -> dict[str, str]:

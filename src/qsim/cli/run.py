@@ -16,9 +16,7 @@ def run(
     seed: terminal.Seed = None,
     jobs: terminal.Jobs = None,
     out: terminal.Out = None,
-    totals: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="Write the totals over the horizon.")
-    ] = None,
+    totals: flags.Totals = None,
     save: Annotated[
         Path | None, typer.Option(metavar="FILE.json", help="Save the result with its provenance.")
     ] = None,
@@ -28,6 +26,7 @@ def run(
     ] = None,
     plot: flags.Plot = None,
     metric: flags.Metric = None,
+    queue: flags.Queue = None,
     settings: terminal.Settings = None,
     option: flags.Options = None,
     precision: flags.Precision = None,
@@ -72,5 +71,5 @@ def run(
         result.save(save)
     summary.print_result(result)
     if plot:
-        plotting.save_figure(result.plot(metric).figure, plot)
+        plotting.save_figure(result.plot(metric, queue).figure, plot)
     summary.print_written(out, totals, log, save, plot)

@@ -7,7 +7,9 @@ import numpy as np
 
 from qsim import terminal
 from qsim.results import plotting, tables
+from qsim.results.metrics import METRICS
 from qsim.results.result import Result
+from qsim.results.sweep import Sweep, label
 
 _MOST_QUEUES = 6
 _LEFT_TO_THE_TABLE = ("skewness", "kurtosis", "covariance")
@@ -46,6 +48,28 @@ def print_result(result: Result) -> None:
     if len(study.queue_names) > _MOST_QUEUES:
         terminal.say(f"... and {len(study.queue_names) - _MOST_QUEUES} more queues; see --out")
     for message in result.warnings:
+        terminal.warn(message)
+
+
+def print_sweep(swept: Sweep, metric: str | None, queue: str | None) -> None:
+    baseline = swept.results[0]
+    print_heading(baseline, sum(result.seconds for result in swept.results))
+    keys = baseline.select(metric, queue)[:_MOST_QUEUES]
+    steady = baseline.study.over == "steady-state"
+    rows = []
+    for key in keys:
+        for changes, result, differences, _ in swept.scenarios:
+            if key in differences:
+                value, (gap, _, low, high) = result.series[key].value, differences[key]
+                half = [] if low is None or high is None else [(high[-1] - low[-1]) / 2]
+                average = [] if steady else [np.nanmean(value)]
+                versus = [] if result is baseline else [gap[-1], *half]
+                rows.append([plotting.label(key), label(changes), *average, value[-1], *versus])
+    columns = ["value"] if steady else ["average", "at the end"]
+    columns += ["less baseline", *([] if baseline.replications is None else ["± 95%"])]
+    terminal.say(f"\n{METRICS[keys[0].metric].label}")
+    terminal.print_table(["queue", "scenario", *columns], rows)
+    for message in swept.warnings:
         terminal.warn(message)
 
 

@@ -3,7 +3,7 @@
 import math
 import numbers
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -58,10 +58,15 @@ class Plan:
         return secrets.randbits(32) if seed is None else seed
 
 
-def make_experiment(study: Study, simulator: Simulator, seed: int, log: bool = False) -> Experiment:
-    if study.over == "steady-state":
-        return LongRun(study, simulator, seed, log=log)
-    return Experiment(study, simulator.prepare(study, log=log))
+def make_experiments(
+    studies: Sequence[Study], simulator: Simulator, seed: int, log: bool = False
+) -> list[Experiment]:
+    return [
+        LongRun(study, simulator, seed, log=log)
+        if study.over == "steady-state"
+        else Experiment(study, simulator.prepare(study, log=log))
+        for study in studies
+    ]
 
 
 def most_replications(study: Study, simulator: Simulator, plan: Plan) -> int:
@@ -112,6 +117,7 @@ class Runner:
                     break
                 wanted = precision.next_round(wanted, achieved)
         for estimates in found:
+            estimates.audit()
             self._annotate(estimates, achieved)
         return found
 

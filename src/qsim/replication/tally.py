@@ -1,6 +1,8 @@
 """Running sums over replications, whose size does not grow with their number."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,6 +10,8 @@ from qsim.core.arrays import Floats
 from qsim.replication import sums
 from qsim.replication.simulator import Numbers
 from qsim.results.estimates import Key
+
+Item = TypeVar("Item")
 
 
 @dataclass
@@ -25,6 +29,27 @@ class Tally:
     counters: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     logs: list[dict[str, Numbers]] = field(default_factory=list)
+
+    @classmethod
+    def bundle(cls, parts: Sequence["Tally"]) -> "Tally":
+        """One tally that holds several of the same size, each under its number."""
+        whole = cls(parts[0].size)
+        for number, part in enumerate(parts):
+            whole.arrays |= {f"{number}:{name}": item for name, item in part.arrays.items()}
+            whole.keys |= {f"{number}:{name}": item for name, item in part.keys.items()}
+            whole.counters |= {f"{number}:{name}": item for name, item in part.counters.items()}
+            whole.warnings += [f"{number}:{text}" for text in part.warnings]
+        return whole
+
+    def part(self, number: int) -> "Tally":
+        """One of the tallies in a bundle."""
+        prefix = f"{number}:"
+
+        def own(table: Mapping[str, Item]) -> dict[str, Item]:
+            return {k.removeprefix(prefix): v for k, v in table.items() if k.startswith(prefix)}
+
+        warnings = list(own(dict.fromkeys(self.warnings)))
+        return Tally(self.size, own(self.arrays), own(self.keys), own(self.counters), warnings)
 
     def record_powers(self, group: str, values: Floats) -> None:
         """Hold the power sums of `values[series, point, replication]`."""

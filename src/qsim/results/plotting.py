@@ -41,13 +41,17 @@ def axis_label(study: Study) -> str:
 
 def axes(ax: "Axes | None") -> "Axes":
     """The axes given, or new ones in qsim's style."""
-    if ax is None:
-        from matplotlib import pyplot
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
 
-        ax = pyplot.subplots(figsize=(8, 4.2), layout="constrained")[1]
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.grid(alpha=0.25)
-        ax.set_axisbelow(True)
+    return styled(pyplot.subplots(figsize=(8, 4.2), layout="constrained")[1])
+
+
+def styled(ax: "Axes") -> "Axes":
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.25)
+    ax.set_axisbelow(True)
     return ax
 
 

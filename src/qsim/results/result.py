@@ -53,19 +53,21 @@ class Result:
         """Totals over the horizon, with the same columns. Empty if the method has none."""
         return tables.frame(self.method, self.study, self.total_series, np.array([np.nan]))
 
-    def values(self, metric: str = "mean", queue: str | None = None, other: str = "") -> Floats:
+    def values(
+        self, metric: str | None = None, queue: str | None = None, other: str = ""
+    ) -> Floats:
         """One metric at each of `study.points`, by default for the first queue that has it."""
-        return self.series[self._keys(metric, queue, other)[0]].value.copy()
+        return self.series[self.select(metric, queue, other)[0]].value.copy()
 
     def plot(
         self, metric: str | None = None, queue: str | None = None, *, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw a metric (by default the mean) for one queue or for all, with its 95% interval."""
-        metric = metric or ("flow_time_mean" if self.study.over == "customers" else "mean")
-        lines = {plotting.label(key): self.series[key] for key in self._keys(metric, queue)}
+        keys = self.select(metric, queue)
+        lines = {plotting.label(key): self.series[key] for key in keys}
         if ax is not None and ax.has_data():
             lines = {f"{name} ({self.method})": series for name, series in lines.items()}
-        return plotting.draw(self.study, metric, lines, ax)
+        return plotting.draw(self.study, keys[0].metric, lines, ax)
 
     def to_csv(self, path: files.PathLike) -> None:
         """Write the table, with text kept from being read as spreadsheet formulas."""
@@ -75,8 +77,12 @@ class Result:
         """Write everything, provenance included, as versioned JSON for `qsim.load_result`."""
         storage.save(vars(self), path)
 
-    def _keys(self, metric: str, queue: str | None, other: str = "") -> Sequence[Key]:
-        keys = [key for key in self.series if key.metric == metric]
+    def select(
+        self, metric: str | None = None, queue: str | None = None, other: str = ""
+    ) -> Sequence[Key]:
+        """The keys in `series` of a metric (by default the mean), for one queue or for all."""
+        metric = metric or ("flow_time_mean" if self.study.over == "customers" else "mean")
+        keys = tables.ordered(self.study, (key for key in self.series if key.metric == metric))
         if not keys:
             mend = suggest(metric, dict.fromkeys(key.metric for key in self.series))
             raise InputError(f"{self.method} gave no metric {brief(metric)} here; {mend}")

@@ -74,9 +74,14 @@ def run(
         result = solve(study, chosen, plan)
     if method == registry.AUTO:
         result = dataclasses.replace(result, notes=(f"auto chose {chosen.name}", *result.notes))
-    for message in result.warnings:
-        warnings.warn(f"{result.method}: {message}", QsimWarning, stacklevel=2)
+    issue_warnings(result.method, result.warnings)
     return result
+
+
+def issue_warnings(method: str, messages: Sequence[str]) -> None:
+    """Warn at the line that called the public function."""
+    for message in messages:
+        warnings.warn(f"{method}: {message}", QsimWarning, stacklevel=3)
 
 
 def precision_rule(target: float | None, metrics: Sequence[str]) -> Precision | None:
@@ -142,14 +147,13 @@ def _simulate(study: Study, simulator: Simulator, plan: runner.Plan, log: bool) 
     check_effort(study, simulator, plan)
     most, seed = runner.most_replications(study, simulator, plan), plan.chosen_seed()
     start = stopwatch.now()
-    experiment = runner.make_experiment(study, simulator, seed, log)
+    (experiment,) = runner.make_experiments([study], simulator, seed, log)
     if log:
         rows = most * experiment.events / 2
         limits.check("rows", rows, "rows expected in the log", "ask for fewer replications")
     model = "" if plan.checkpoint is None else fingerprint(study) + " with a log" * log
     blocks = runner.Runner(experiment, simulator, plan, seed, model)
     (estimates,) = blocks.run(most, lambda tally: [experiment.estimates(tally)])
-    estimates.audit()
     return to_result(
         estimates,
         simulator,

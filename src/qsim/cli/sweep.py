@@ -1,0 +1,107 @@
+"""`qsim sweep`."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from qsim import terminal
+from qsim.cli import flags
+from qsim.core import limits
+from qsim.core.errors import InputError
+
+
+def sweep(
+    model: terminal.Model,
+    vary: Annotated[
+        list[str],
+        typer.Option(
+            metavar="KEY=A,B,C",
+            help="A key of the model and its values; 10..14 is a range. Repeat for a grid. "
+            "The first combination is the baseline.",
+        ),
+    ],
+    method: flags.Method = "auto",
+    replications: terminal.Replications = None,
+    seed: terminal.Seed = None,
+    jobs: terminal.Jobs = None,
+    out: terminal.Out = None,
+    totals: flags.Totals = None,
+    plot: flags.Plot = None,
+    metric: flags.Metric = None,
+    queue: flags.Queue = None,
+    settings: terminal.Settings = None,
+    option: flags.Options = None,
+    precision: flags.Precision = None,
+    precision_metric: flags.PrecisionMetrics = None,
+    checkpoint: flags.Checkpoint = None,
+    scheduler: terminal.Scheduler = None,
+    plugin: terminal.Plugins = None,
+) -> None:
+    """Run a grid of scenarios on common random numbers.
+
+    Example: qsim sweep erlang-a --vary servers=10,11,12 --seed 1 --out sweep.csv --plot sweep.png
+    """
+    from qsim.cli import summary
+    from qsim.core import files
+    from qsim.results import plotting
+    from qsim.studies import sweeping
+
+    study = terminal.load_study(model, settings)
+    files.check_writable(out, totals, plot, reading=model)
+    plotting.check_picture(plot, metric)
+    terminal.load_plugins(plugin)
+    pairs = [terminal.split_pair(text, "--vary") for text in vary]
+    if len(dict(pairs)) < len(pairs):
+        raise InputError("a key is varied twice; give all its values in one --vary")
+    swept = sweeping.sweep(
+        study,
+        {key: _values(text) for key, text in pairs},
+        method,
+        replications=replications,
+        seed=seed,
+        jobs=jobs,
+        precision=precision,
+        precision_metrics=precision_metric or (),
+        checkpoint=checkpoint,
+        scheduler=scheduler,
+        options=flags.options(option),
+    )
+    if out:
+        swept.to_csv(out)
+    if totals:
+        files.write_csv(totals, swept.totals)
+    summary.print_sweep(swept, metric, queue)
+    if plot:
+        _draw(swept, metric, queue, plot)
+    summary.print_written(out, totals, plot)
+
+
+def _values(text: str) -> list[Any]:
+    """The values between commas, where a comma inside brackets belongs to its value."""
+    if bounds := re.fullmatch(r"(\d{1,12})\.\.(\d{1,12})", text):
+        first, last = map(int, bounds.groups())
+        limits.check("scenarios", last - first + 1, "scenarios")
+        return list(range(first, last + 1))
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character in "([{") - (character in ")]}")
+        if character == "," and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [terminal.parse_value(part.strip()) for part in parts if part.strip()]
+
+
+def _draw(swept: Any, metric: str | None, queue: str | None, path: Path) -> None:
+    from matplotlib import pyplot
+
+    from qsim.results import plotting
+
+    figure, (above, below) = pyplot.subplots(2, figsize=(8, 7), sharex=True, layout="constrained")
+    swept.plot(metric, queue, ax=plotting.styled(above)).set_xlabel("")
+    swept.plot(metric, queue, difference=True, ax=plotting.styled(below)).set_title("", loc="left")
+    if legend := below.get_legend():
+        legend.remove()
+    plotting.save_figure(figure, path)
