@@ -35,8 +35,10 @@ __all__ = [
     "fingerprint",
     "get_method",
     "kernel",
+    "line_refusal",
     "list_closures",
     "literal",
+    "stations_in_line",
     "write_csv",
     "write_text",
 ]
