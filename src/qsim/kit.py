@@ -7,6 +7,7 @@ from qsim.core.limits import check as check_limit
 from qsim.methods.base import Method
 from qsim.methods.registry import get_method, list_closures
 from qsim.model.features import ERLANG_A, FEATURES, JACKSON, MARKOVIAN
+from qsim.model.line import line_refusal, stations_in_line
 from qsim.model.network import Network
 from qsim.model.queue import Queue
 from qsim.model.timeline import Timeline
