@@ -1,0 +1,1 @@
+"""Machinery of the Glassey-Seshadri closure: fit a distribution, serve one customer, refit."""
