@@ -1,0 +1,59 @@
+"""Time qsim and its peers on the same work, check that they agree, and print the ratios."""
+
+import argparse
+import os
+import sys
+
+# One core means one core for the linear algebra too. This must precede NumPy's import.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+from benchmarks import approximation, page, processes, simulation
+
+PARTS = {
+    "rebop": simulation.against_rebop,
+    "python": simulation.against_python,
+    "cimba": simulation.against_cimba,
+    "network": simulation.network_size,
+    "jobs": simulation.two_jobs,
+    "scaling": simulation.scaling,
+    "closures": approximation.moment_closures,
+    "marginal": approximation.marginal,
+    "flow-times": approximation.glassey_seshadri,
+    "vectors": processes.vector_instructions,
+    "start-up": processes.start_up,
+    "memory": processes.memory,
+}
+
+
+def main() -> int:
+    """Exit with 0 if every target is met, and with 1 if one is missed or answers differ."""
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description=__doc__,
+        epilog="parts:\n" + "\n".join(f"  {name:12}{part.__doc__}" for name, part in PARTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help="what to run (default: all)")
+    parser.add_argument("--write", action="store_true", help="refresh the performance page")
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.parts if name not in PARTS]:
+        parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(PARTS)}")
+    if arguments.write and arguments.parts:
+        parser.error("--write replaces the whole table, so name no parts with it")
+
+    figures = []
+    for name in arguments.parts or PARTS:
+        try:
+            for figure in PARTS[name]():
+                what, value, target, verdict, basis = (c.replace("`", "") for c in figure.cells)
+                print(f"{what:64} {value:>6} {target:>8}  {verdict:7} {basis}", flush=True)
+                figures.append(figure)
+        except ModuleNotFoundError as missing:
+            parser.error(f"{name} needs {missing.name}; run: pip install -e '.[benchmarks]'")
+    if arguments.write:
+        page.write(figures)
+    return int(any(figure.verdict != "met" for figure in figures))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""The other simulators, each driven as its own documentation advises. One file a peer."""
