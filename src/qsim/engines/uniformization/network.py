@@ -35,7 +35,9 @@ def fastest_kernel(schedule: Schedule) -> Kernel:
 class NetworkSampler(Sampler):
     """A network laid out for a kernel: the fastest, unless one is given."""
 
-    def __init__(self, study: Study, *, kernel: Kernel | None = None) -> None:
+    def __init__(
+        self, study: Study, *, long_run: bool = False, kernel: Kernel | None = None
+    ) -> None:
         network = study.network
         self.schedule = lay_out(network, study.points)
         self.kernel = kernel or fastest_kernel(self.schedule)
@@ -50,13 +52,17 @@ class NetworkSampler(Sampler):
         )
         self.block_size = 2 ** int(np.log2(max(most, WIDTH)))
 
-    def sample(self, block: Block) -> Sample:
+    def simulate(self, block: Block) -> Paths:
+        """The block's paths, with queues in the schedule's order."""
         keys = draw_keys(block.seed, block.size)
         levels = np.zeros(len(keys))
         levels[: block.size] = block.levels
         paths = Paths.blank(self.schedule, len(keys))
         self.kernel(self.schedule, keys, levels, paths)
-        paths = Paths(*(np.ascontiguousarray(array[..., : block.size]) for array in paths))
+        return Paths(*(np.ascontiguousarray(array[..., : block.size]) for array in paths))
+
+    def sample(self, block: Block) -> Sample:
+        paths = self.simulate(block)
         counts = paths.counts if self.in_file_order else paths.counts[:, self.place]
         sample = Sample(counts=counts, counters={"events": float(paths.events.sum())})
         for queue, name in enumerate(self.names):

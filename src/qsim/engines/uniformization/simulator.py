@@ -19,4 +19,4 @@ class Uniformization(Simulator):
     source = "Jensen 1953; Lewis and Shedler 1979"
 
     def prepare(self, study: Study, *, log: bool = False, long_run: bool = False) -> Sampler:
-        return ProcessSampler(study) if study.process else NetworkSampler(study)
+        return ProcessSampler(study) if study.process else NetworkSampler(study, long_run=long_run)

@@ -64,8 +64,21 @@ def advance(schedule: Schedule, keys: Words, levels: Floats, paths: Paths) -> No
     tree = aligned(WIDTH, first_leaf + WIDTH**depth)
     events, rate, pick, t = aligned(4, WIDTH)
     place, changed = np.zeros((2, 2 * WIDTH), np.int64)
-    tallies, scratch = (departures, time_spent, lost), (events, rate, pick, t, place, changed)
-    state = _State(size, *tallies, tree, *scratch, depth, first_leaf)
+    state = _State(
+        size,
+        departures,
+        time_spent,
+        lost,
+        tree,
+        events,
+        rate,
+        pick,
+        t,
+        place,
+        changed,
+        depth,
+        first_leaf,
+    )
     _advance(schedule, keys, levels, state, paths)
 
 
