@@ -11,6 +11,7 @@ from qsim import Closure, Distribution, Estimates, InputError, MethodError, Stud
 from qsim.kit import Floats, check_limit, line_refusal, stations_in_line
 
 _MOST_SERVERS = 12
+_MOST_TRUSTED_SCV = 10
 _DOUBTFUL_MISFIT, _FAILED_MISFIT = 1e-3, 0.1
 _EVENTS_A_PIVOT = 2000  # how a pivot's work on one row counts against the limit on events
 
@@ -74,9 +75,9 @@ class GlasseySeshadri(Closure):
         if misfit > _DOUBTFUL_MISFIT:
             estimates.warn(f"a fit missed its targets by {misfit:.2g}; check against recursion")
         if max(map(quadrature.missed_second_moment, services)) > _DOUBTFUL_MISFIT:
-            estimates.warn(
-                "a service time has too long a tail to fit; check against recursion"
-            )
+            estimates.warn("a service time has too long a tail to fit; check against recursion")
+        if (scv := max(law.scv for law in (interarrival, *services))) > _MOST_TRUSTED_SCV:
+            estimates.warn(f"with an scv of {scv:.3g} it may be 10% off; check against recursion")
         return estimates
 
     def _program(

@@ -6,6 +6,7 @@ from qsim.core.files import check_writable, write_csv, write_text
 from qsim.core.limits import check as check_limit
 from qsim.methods.base import Method
 from qsim.methods.registry import get_method, list_closures
+from qsim.model.atoms import atoms
 from qsim.model.features import ERLANG_A, FEATURES, JACKSON, MARKOVIAN
 from qsim.model.line import line_refusal, stations_in_line
 from qsim.model.network import Network
@@ -29,6 +30,7 @@ __all__ = [
     "Network",
     "Queue",
     "Timeline",
+    "atoms",
     "axis_label",
     "check_limit",
     "check_writable",

@@ -31,7 +31,9 @@ def wait_moments(steps: Floats, weights: Floats, customers: int) -> tuple[Floats
         mean, second, third, _ = _after_step(mixture, steps, weights, 0.0)
         if mean <= negligible:
             break  # nobody ever waits
-        means[customer], variances[customer] = mean, max(second - mean * mean, 0.0)
+        means[customer] = mean
+        if len(steps) > 1:  # otherwise the wait is constant, which no Erlang quite is
+            variances[customer] = max(second - mean * mean, 0.0)
         complement = _after_step(mixture, steps, weights, 1 / mean)[3]
         (order, a, b, weight_a, weight_b), misfit = fit(
             second / mean**2, third / mean**3, complement

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsim import Distribution
-from qsim.kit import Floats
+from qsim.kit import Floats, atoms
 
 
 class Rule(NamedTuple):
@@ -44,7 +44,7 @@ def difference_rule(service: Distribution, interarrival: Distribution) -> Rule:
     nodes = np.subtract.outer(plus.nodes, minus.nodes).ravel()
     weights = np.outer(plus.weights, minus.weights).ravel()
     spread = np.sqrt(weights @ (nodes - weights @ nodes) ** 2)
-    unit = 0.05 * (min(service.mean, interarrival.mean, spread) or interarrival.mean or 1.0)
+    unit = 0.05 * min(service.mean, interarrival.mean, spread or np.inf)
     return _two_nodes_a_bin(Rule(nodes, weights), np.floor(2 * np.arcsinh(nodes / unit)))
 
 
@@ -52,14 +52,13 @@ def missed_second_moment(distribution: Distribution) -> float:
     """The share of E[X²] that the rules leave out, because it lies too far in the tail."""
     nodes, weights = _detailed(distribution)
     second = distribution.moment(2)
-    return abs(1 - float(weights @ nodes**2) / second) if second else 0.0
+    return abs(1 - float(weights @ nodes**2) / second)
 
 
 def _detailed(distribution: Distribution) -> Rule:
     """A rule fine enough to stand in for the distribution, in increasing order."""
-    if distribution.name == "empirical":
-        values, counts = np.unique(distribution.parameters["values"], return_counts=True)
-        return Rule(values.astype(float), counts / counts.sum())
+    if len((discrete := Rule(*atoms(distribution))).nodes):
+        return discrete
     return Rule(np.asarray(distribution.ppf(_PROBABILITIES.nodes)), _PROBABILITIES.weights)
 
 

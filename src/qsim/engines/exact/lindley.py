@@ -14,6 +14,7 @@ from scipy import fft
 from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.engines.recursion import Recursion
+from qsim.model.atoms import atoms
 from qsim.model.distribution import Distribution
 from qsim.model.study import Study
 from qsim.results.estimates import END_TO_END, Estimates
@@ -21,8 +22,8 @@ from qsim.results.estimates import END_TO_END, Estimates
 _TARGET = 1e-6
 _WARN_ABOVE = 1e-5
 _TAIL = 1e-14  # the probability cut from a duration, and from the wait at each step
-_MOST_POINTS = 2**20  # on the coarsest lattice, for either duration
-_EFFORT = 4e8  # lattice points times customers, past which no finer lattice is tried
+_MOST_POINTS = 2**15  # on the coarsest lattice, for either duration
+_EFFORT = 1e8  # lattice points times customers, past which no finer lattice is tried
 _EVENTS_A_POINT = 100  # how a point of one step counts against the limit on events
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -54,23 +55,38 @@ def solve(study: Study) -> Estimates:
     service, interarrival, customers = queue.service, queue.interarrival, len(study.points)
     assert service is not None
     assert interarrival is not None
+    estimates = Estimates(study)
+    if service.scv == interarrival.scv == 0:
+        first = max(queue.initial * service.mean - interarrival.mean, 0)
+        waits = np.maximum(first + (service.mean - interarrival.mean) * np.arange(customers), 0)
+        flows = np.array([waits + service.mean, np.zeros(customers)])
+        estimates.details |= {"discretisation_error": 0.0, "truncation_error": 0.0}
+    else:
+        flows = _refine(service, interarrival, queue.initial, estimates)
+    for name in (queue.name, END_TO_END):
+        estimates.add("flow_time_mean", flows[0], name)
+        estimates.add("flow_time_variance", flows[1], name)
+    return estimates
+
+
+def _refine(
+    service: Distribution, interarrival: Distribution, backlog: int, estimates: Estimates
+) -> Floats:
+    """Means and variances from ever finer lattices. The errors go into `estimates`."""
+    customers = len(estimates.study.points)
     own = np.array([[service.mean], [service.variance]])
     spacing, on_lattice = _first_spacing(service, interarrival)
-    _check_effort(service, interarrival, spacing, queue.initial, customers)
-    fine = _recurse(service, interarrival, spacing, queue.initial, customers)
+    _check_effort(service, interarrival, spacing, backlog, customers)
+    fine = _recurse(service, interarrival, spacing, backlog, customers)
     flows, error, halvings = own + fine.waits, 0.0 if on_lattice else math.inf, 0
     while error > _TARGET and (halvings < 2 or 2 * fine.effort < _EFFORT):
         spacing, halvings, coarse, earlier = spacing / 2, halvings + 1, fine, flows
-        fine = _recurse(service, interarrival, spacing, queue.initial, customers)
+        fine = _recurse(service, interarrival, spacing, backlog, customers)
         flows = own + np.maximum(fine.waits + (fine.waits - coarse.waits) / 3, 0)
         floor = (_TARGET * service.mean) ** np.array([1, 2]) * customers
         changes = np.abs(flows - earlier).sum(axis=1) / np.maximum(flows.sum(axis=1), floor)
         error = float(changes.max()) if halvings > 1 else math.inf
 
-    estimates = Estimates(study)
-    for name in (queue.name, END_TO_END):
-        estimates.add("flow_time_mean", flows[0], name)
-        estimates.add("flow_time_variance", flows[1], name)
     masses = _on_lattice(service, spacing)
     kept = float(masses @ (spacing * np.arange(len(masses))) ** 2)
     missed = max(1 - kept / service.moment(2), 0.0)
@@ -84,15 +100,13 @@ def solve(study: Study) -> Estimates:
         f"probability lost to truncation {fine.lost:.1e}"
     )
     if error > _WARN_ABOVE:
-        estimates.warn(
-            f"the finest affordable lattice leaves a relative error near {error:.1e}"
-        )
+        estimates.warn(f"the finest affordable lattice leaves a relative error near {error:.1e}")
     if missed > _WARN_ABOVE:
         estimates.warn(
             f"the service time's tail is so long that the lattice misses {missed:.1e} of its "
             "second moment; variances may be too low"
         )
-    return estimates
+    return flows
 
 
 def _first_spacing(service: Distribution, interarrival: Distribution) -> tuple[float, bool]:
@@ -103,12 +117,11 @@ def _first_spacing(service: Distribution, interarrival: Distribution) -> tuple[f
     laws = service, interarrival
     finest = max(float(law.ppf(1 - _TAIL)) for law in laws) / _MOST_POINTS
     spread = math.sqrt(sum(min(law.variance, law.mean**2) for law in laws))
-    wanted = min(spread, *(law.mean for law in laws if law.scv)) / 8 if spread else service.mean
-    wanted = max(wanted, 32 * finest)
-    marks = [_atoms(law) for law in laws]
-    discrete = all(len(atoms) for atoms in marks)
+    wanted = max(min(spread, *(law.mean for law in laws if law.scv)) / 8, finest)
+    marks = [atoms(law)[0] for law in laws]
+    discrete = all(map(len, marks))
     marks += [np.array([*law.parameters.values()]) for law in laws if law.name == "uniform"]
-    divisor = _common_divisor(np.concatenate(marks), 32 * finest if discrete else wanted / 4)
+    divisor = _common_divisor(np.concatenate(marks), finest if discrete else wanted / 4)
     if divisor and discrete:
         return divisor, True
     return divisor / math.ceil(divisor / wanted) if divisor else wanted, False
@@ -125,17 +138,13 @@ def _common_divisor(values: Floats, least: float) -> float:
     return float(values.max() / round(values.max() / divisor)) if divisor else 0.0
 
 
-def _atoms(law: Distribution) -> Floats:
-    """The equally likely values of a deterministic or empirical distribution."""
-    return np.array(law.parameters.get("values", [law.mean] * (law.name == "deterministic")))
-
-
 def _on_lattice(law: Distribution, spacing: float) -> Floats:
     """The probabilities of 0, 1, 2, ... spacings, with the distribution's own mean."""
-    if len(atoms := _atoms(law)):
-        below, share = np.divmod(atoms / spacing, 1)
+    values, masses = atoms(law)
+    if len(values):
+        below, share = np.divmod(values / spacing, 1)
         places = np.concatenate([below, below + 1]).astype(int)
-        return np.bincount(places, np.concatenate([1 - share, share])) / len(atoms)
+        return np.bincount(places, np.concatenate([masses * (1 - share), masses * share]))
     cells = np.arange(math.ceil(float(law.ppf(1 - _TAIL)) / spacing) + 1)
     # The lattice's distribution function is the true one averaged over each cell.
     average = law.cdf(spacing * (cells[:, None] + (_NODES + 1) / 2)) @ _WEIGHTS / 2
