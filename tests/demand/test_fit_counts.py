@@ -30,6 +30,7 @@ def spelt(counts, form):
         "%m/%d/%Y %I:%M %p",
         "%m/%d/%y %I:%M:%S%p",
         "%d.%m.%Y, %H:%M",
+        "%d.%m.%Y %H.%M",
         "%a %d %b %Y %H:%M",
         "%B %d, %Y %H:%M EST",
         "%d-%b-%y %H:%M",
@@ -83,6 +84,7 @@ LAYOUTS = {
             c.assign(skill="a+b"),
         ]
     ),
+    "service requests": lambda c: c.rename(columns={"calls": "service_requests"}),
     "jitter": lambda c: c.assign(time=c.time + pd.to_timedelta(c.index % 7, unit="s")),
     "merged dates": lambda c: pd.DataFrame(
         {

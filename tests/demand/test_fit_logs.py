@@ -112,6 +112,12 @@ def test_other_columns_do_not_disturb(log):
     assert qsim.fit(extra, where="direction=inbound").arrivals == len(log) - 40
 
 
+@pytest.mark.parametrize("extra", [{"Calls": 1}, {"Total": 5}, {"queue_length": 3}])
+def test_a_log_timed_to_the_minute_is_not_counts(log, extra):
+    fitted = qsim.fit(log.assign(CreatedAt=log.CreatedAt.dt.floor("min"), **extra))
+    assert fitted.study == qsim.fit(log).study
+
+
 def test_unknown_outcomes_are_asked_for(customers, log):
     coded = log.assign(Status=outcome(customers, "X", "A"))
     with pytest.raises(qsim.InputError, match="--abandoned"):

@@ -77,6 +77,17 @@ def test_no_arrival_is_lost(values, minutes, start, random):
     assert qsim.fit(table, service_time="3 min").counts.stack().dropna().tolist() == values
 
 
+def test_input_that_swells_is_refused(write, tmp_path):
+    with zipfile.ZipFile(tmp_path / "bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/sharedStrings.xml", "<si><t>a</t></si>" * 1_000_000)
+    with pytest.raises(qsim.InputError, match="unpacks to over"):
+        qsim.fit(tmp_path / "bomb.xlsx")
+    with pytest.raises(qsim.LimitError, match="mostly empty"):
+        qsim.fit(write("," * 10_000 + "x\n" + "1\n" * 5000))
+    with pytest.raises(qsim.InputError, match="a line has over"):
+        qsim.fit(write("," * 2_000_000))
+
+
 def test_oversized_input_is_refused(counts, write, tmp_path, monkeypatch):
     monkeypatch.setenv("QSIM_MAX_DATA_BYTES", "100000")
     with zipfile.ZipFile(tmp_path / "bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:

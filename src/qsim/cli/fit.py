@@ -6,16 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
+from qsim import terminal
 from qsim.core.errors import InputError
 from qsim.core.files import check_writable
 
-_MODEL, _ROWS, _COLUMNS, _READING = "The model", "Which rows", "Which columns", "How to read them"
 
-
-def _option(panel: str, metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(
-        *names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False
-    )
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
 def fit(
@@ -24,93 +21,90 @@ def fit(
         Path | None, typer.Option(metavar="MODEL", help="The model file to write.")
     ] = None,
     service_time: Annotated[
-        str | None, _option(_MODEL, "DURATION", 'The mean service, such as "3 min".')
+        str | None, _option("DURATION", 'The mean service, such as "3 min".')
     ] = None,
     service_distribution: Annotated[
         str | None,
         _option(
-            _MODEL,
             "NAME",
             "exponential, gamma, lognormal, weibull, hyperexponential, deterministic or empirical.",
         ),
     ] = None,
     service_scv: Annotated[
-        float | None, _option(_MODEL, "X", "The service's variance over its squared mean.")
+        float | None, _option("X", "The service's variance over its squared mean.")
     ] = None,
     patience: Annotated[
-        str | None, _option(_MODEL, "DURATION", "The mean wait before giving up, or none.")
+        str | None, _option("DURATION", "The mean wait before giving up, or none.")
     ] = None,
     servers: Annotated[
-        int | None, _option(_MODEL, "N", "A fixed number, in place of the square-root rule.")
+        int | None, _option("N", "A fixed number, in place of the square-root rule.")
     ] = None,
     answer_within: Annotated[
-        str | None, _option(_MODEL, "DURATION", 'For the service level, such as "20 s".')
+        str | None, _option("DURATION", 'For the service level, such as "20 s".')
     ] = None,
     demand_level: Annotated[
         bool,
-        typer.Option(help="Model variation beyond Poisson's, if any.", rich_help_panel=_MODEL),
+        typer.Option(help="Model variation beyond Poisson's, if any."),
     ] = True,
-    profile: Annotated[str | None, _option(_MODEL, "KIND", "daily or weekly.")] = None,
+    profile: Annotated[str | None, _option("KIND", "daily or weekly.")] = None,
     interval: Annotated[
-        str | None, _option(_MODEL, "DURATION", "The length of the profile's steps.")
+        str | None, _option("DURATION", "The length of the profile's steps.")
     ] = None,
-    name: Annotated[str | None, _option(_MODEL, "TEXT", "The model's name.")] = None,
+    name: Annotated[str | None, _option("TEXT", "The model's name.")] = None,
     days: Annotated[
         str | None,
-        _option(_ROWS, "FIRST:LAST", "Dates or positions: 1:120, 121: or 2024-01-01:2024-03-31."),
+        _option("FIRST:LAST", "Dates or positions: 1:120, 121: or 2024-01-01:2024-03-31."),
     ] = None,
-    weekdays: Annotated[str | None, _option(_ROWS, "DAYS", "Such as mon-fri or sat,sun.")] = None,
+    weekdays: Annotated[str | None, _option("DAYS", "Such as mon-fri or sat,sun.")] = None,
     skip_days: Annotated[
-        list[str] | None, _option(_ROWS, "DATE", "Leave out a day. Repeatable.", "--skip-day")
+        list[str] | None, _option("DATE", "Leave out a day. Repeatable.", "--skip-day")
     ] = None,
     where: Annotated[
-        list[str] | None, _option(_ROWS, "COLUMN=VALUE", "Keep only such rows. Repeatable.")
+        list[str] | None, _option("COLUMN=VALUE", "Keep only such rows. Repeatable.")
     ] = None,
-    layout: Annotated[str | None, _option(_COLUMNS, "KIND", "counts, wide or log.")] = None,
+    layout: Annotated[str | None, _option("KIND", "counts, wide or log.")] = None,
     time_column: Annotated[
-        str | None, _option(_COLUMNS, "NAME", "The time of the interval or the arrival.")
+        str | None, _option("NAME", "The time of the interval or the arrival.")
     ] = None,
-    date_column: Annotated[
-        str | None, _option(_COLUMNS, "NAME", "Its date, if that stands apart.")
-    ] = None,
+    date_column: Annotated[str | None, _option("NAME", "Its date, if that stands apart.")] = None,
     count_column: Annotated[
-        str | None, _option(_COLUMNS, "NAME", "The count of arrivals; A+B adds two.")
+        str | None, _option("NAME", "The count of arrivals; A+B adds two.")
     ] = None,
     service_column: Annotated[
-        str | None, _option(_COLUMNS, "NAME", "The length of service; A+B adds two.")
+        str | None, _option("NAME", "The length of service; A+B adds two.")
     ] = None,
-    wait_column: Annotated[str | None, _option(_COLUMNS, "NAME", "The length of the wait.")] = None,
+    wait_column: Annotated[str | None, _option("NAME", "The length of the wait.")] = None,
     outcome_column: Annotated[
-        str | None, _option(_COLUMNS, "NAME", "Whether the customer was served.")
+        str | None, _option("NAME", "Whether the customer was served.")
     ] = None,
     served: Annotated[
-        list[str] | None, _option(_COLUMNS, "VALUE", "An outcome that means served. Repeatable.")
+        list[str] | None, _option("VALUE", "An outcome that means served. Repeatable.")
     ] = None,
     abandoned: Annotated[
-        list[str] | None, _option(_COLUMNS, "VALUE", "An outcome that means gave up. Repeatable.")
+        list[str] | None, _option("VALUE", "An outcome that means gave up. Repeatable.")
     ] = None,
     time_zone: Annotated[
-        str | None, _option(_READING, "ZONE", "Such as Europe/London, or as-written.")
+        str | None, _option("ZONE", "Such as Europe/London, or as-written.")
     ] = None,
-    date_order: Annotated[str | None, _option(_READING, "ORDER", "dmy, mdy or ymd.")] = None,
+    date_order: Annotated[str | None, _option("ORDER", "dmy, mdy or ymd.")] = None,
     stamps: Annotated[
-        str | None, _option(_READING, "EDGE", "start or end: which edge of an interval is written.")
+        str | None, _option("EDGE", "start or end: which edge of an interval is written.")
     ] = None,
     duration_unit: Annotated[
-        str | None, _option(_READING, "UNIT", "ms, s, min, h or day, for bare durations.")
+        str | None, _option("UNIT", "ms, s, min, h or day, for bare durations.")
     ] = None,
     rate_per: Annotated[
-        str | None, _option(_READING, "UNIT", "Values are per s, min, h, day or interval.")
+        str | None, _option("UNIT", "Values are per s, min, h, day or interval.")
     ] = None,
     gaps: Annotated[
-        str | None, _option(_READING, "KIND", "zero or unknown: what a missing count means.")
+        str | None, _option("KIND", "zero or unknown: what a missing count means.")
     ] = None,
-    decimal: Annotated[str | None, _option(_READING, "MARK", "A point or a comma.")] = None,
-    delimiter: Annotated[str | None, _option(_READING, "MARK", "One character, or tab.")] = None,
-    encoding: Annotated[str | None, _option(_READING, "NAME", "Such as cp1251.")] = None,
-    sheet: Annotated[str | None, _option(_READING, "NAME", "The sheet of a workbook.")] = None,
+    decimal: Annotated[str | None, _option("MARK", "A point or a comma.")] = None,
+    delimiter: Annotated[str | None, _option("MARK", "One character, or tab.")] = None,
+    encoding: Annotated[str | None, _option("NAME", "Such as cp1251.")] = None,
+    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
     header_row: Annotated[
-        int | None, _option(_READING, "N", "The row of column names; 0 if there is none.")
+        int | None, _option("N", "The row of column names; 0 if there is none.")
     ] = None,
 ) -> None:
     """Make a model file from counts per interval, a rate profile or a log of customers.
@@ -130,5 +124,5 @@ def fit(
     if out is not None:
         fitted.save(out)
     for line in fitted.summary().splitlines():
-        typer.echo(textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False))
-    typer.echo(f"Wrote {out}" if out else "No model was written; give --out MODEL.toml for that.")
+        terminal.say(textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False))
+    terminal.say(f"Wrote {out}" if out else "No model was written; give --out MODEL.toml for that.")

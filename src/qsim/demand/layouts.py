@@ -25,7 +25,8 @@ def unfold(table: Table) -> Table | None:
     kind = max(("date", "clock", "weekday", "stamp", "hour"), key=kinds.count)
     across = [column for column, its in zip(table.columns, kinds, strict=True) if its == kind]
     others = [column for column in table.columns if column not in across]
-    if not others or len(across) < (3 if kind == "hour" else 1):
+    fewest = {"hour": 3, "weekday": 2}.get(kind, 1)
+    if not others or len(across) < max(fewest, len(others) - 1):
         if table.options.layout == "wide":
             raise InputError(
                 f"--layout wide needs dates or times as column names, not {table.names}"
@@ -110,6 +111,8 @@ def count_columns(table: Table, moments: Moments) -> list[Column] | None:
     best = min((rank for rank in ranks.values() if rank is not None), default=None)
     found = [column for column, rank in ranks.items() if rank is not None and rank == best]
     named = best is not None and best <= 1
+    if options.layout is None and named and (numbers(found[0], table)[table.kept] == 1).all():
+        return None  # a column of ones, there to be summed by a pivot table
     if options.layout is None and _is_log(table, moments, named=named):
         if named and not any(map(is_duration, table.columns)):
             raise InputError(
@@ -144,9 +147,10 @@ def _rank(column: Column, table: Table) -> int | None:
     """Rank a column as the count of arrivals, 0 being surest; None if it cannot be."""
     words = re.sub(r"\bper \w+|\b(no|nr) of\b", "", column.words)
     named = [bool(kind.search(words)) for kind in (vocabulary.OFFERED, vocabulary.COUNT)]
-    barred = (vocabulary.NOT_COUNT, vocabulary.TIME, vocabulary.DATE)
-    if column.kind != "number" or is_duration(column) or any(b.search(words) for b in barred):
+    if column.kind != "number" or vocabulary.NOT_COUNT.search(words):
         return None
+    if is_duration(column) or vocabulary.TIME.search(words) or vocabulary.DATE.search(words):
+        return 2 if vocabulary.CUSTOMERS.fullmatch(words.split()[-1] if words else "") else None
     if column.named(vocabulary.PART):
         return None if column.named(vocabulary.RATE) else _PARTIAL
     if any(named):
@@ -165,7 +169,6 @@ def _is_log(table: Table, moments: Moments, *, named: bool) -> bool:
     if gap is None or gap < 60:
         steady = gap is not None and np.mean(np.diff(distinct) == gap) > 0.9
         return not (named and (steady or not (times % 300).any()))
-    if named:
-        return False
     even = np.mean(rows == np.median(rows)) > 0.9
-    return not (even and np.mean(np.diff(distinct) == gap) > 0.7)
+    regular = bool(even and np.mean(np.diff(distinct) == gap) > 0.7)
+    return not (regular or (named and (gap >= 300 or rows.max() == 1)))

@@ -83,7 +83,8 @@ def find_moments(table: Table, temporal: list[Stamps]) -> Moments:
         if first is None:
             raise InputError(
                 f"no column holds dates or times among {table.names}; name one with "
-                "--time-column, or check --delimiter and --header-row"
+                "--time-column, or check --delimiter and --header-row. Elapsed times need a unit "
+                'in the name, as in "time (min)"'
             )
         times = (s for s in ranked if s.days is None and _role(s) <= max(_role(first), 3))
         clock = first if first.seconds is not None else next(times, first)

@@ -35,7 +35,8 @@ def settle_repeats(table: Table, moments: Moments, counted: list[Column], values
     copies, clashes = np.zeros((2, len(values)), dtype=bool)
     copies[table.kept] = key.assign(value=values[table.kept]).duplicated()
     clashes[table.kept] = key.duplicated()
-    table.drop(copies, "that repeat an earlier row")
+    if 2 * copies.sum() <= len(key):  # more than an export pasted twice is no accident
+        table.drop(copies, "that repeat an earlier row")
     days = np.unique(moments.written[clashes & table.kept] // DAY)
     if moments.has_clock and moments.calendar == "dates" and (np.diff(days) > 300).all():
         night = moments.written % DAY < 4 * 3600

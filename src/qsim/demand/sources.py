@@ -27,7 +27,9 @@ from qsim.demand.options import Options
 Row = tuple[int, list[str]]
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
-_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+_LINE = re.compile(r".*\n|.+")
+_LONGEST_LINE = 1_000_000
+_MOST_INFLATION = 100  # real workbooks unpack to between 5 and 30 times their size
 _SHEET_ROWS = 1_048_576
 
 
@@ -72,10 +74,12 @@ def _decode(path: Path, options: Options, account: Account) -> str:
     account.warnings.append(
         "The file is not UTF-8 and was read as Windows-1252. If names look wrong, give --encoding."
     )
-    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _text_source(text: str, options: Options, account: Account) -> Source:
+    limits.check("rows", text.count("\n"), "lines")
     text = text.replace("\0", "")
     declared = re.match(r'"?sep=(.)"?[ \t]*(?=[\r\n])', text)
     if declared:
@@ -100,9 +104,15 @@ def _find_delimiter(text: str) -> str:
     return next(mark for mark in shares if shares[mark] >= 0.9 * best) if best > 0.2 else ","
 
 
+def _lines(text: str) -> Iterator[str]:
+    for match in _LINE.finditer(text):
+        if match.end() - match.start() > _LONGEST_LINE:
+            raise InputError(f"a line has over {_LONGEST_LINE:,} characters; give a table")
+        yield match[0]
+
+
 def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
-    lines = (match[0] for match in _LINE.finditer(text))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
     number = 1
     try:
         for cells in reader:
@@ -110,7 +120,7 @@ def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
             if swallowed and any(
                 cell.count(delimiter) >= max(swallowed * (len(cells) - 1), 1)
                 for cell in cells
-                if "\n" in cell or "\r" in cell
+                if "\n" in cell
             ):
                 raise csv.Error("a quotation mark takes in the rows below")
             yield number, cells
@@ -138,6 +148,11 @@ def _workbook_rows(path: Path, options: Options, account: Account) -> Iterator[R
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
         limits.check("data_bytes", size, "bytes in the unpacked workbook")
+        if size > max(10_000_000, _MOST_INFLATION * path.stat().st_size):
+            raise InputError(
+                f"the workbook unpacks to over {_MOST_INFLATION} times its size, which a table of "
+                "data does not; save the sheet as CSV"
+            )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
             content = io.BytesIO(path.read_bytes())
@@ -188,7 +203,7 @@ def _sheet_rows(sheet: Any) -> Iterator[Row]:
 
 def _cell_text(value: object) -> str:
     """Spell a typed cell so that it reads back in one way only."""
-    if value is None or value is pd.NaT or value is pd.NA or value != value:
+    if pd.isna(value) is True:
         return ""
     if isinstance(value, date | time):
         return value.isoformat()

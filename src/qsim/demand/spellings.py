@@ -19,6 +19,7 @@ _CLOCK = re.compile(
 _PACKED = re.compile(
     r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)[T_ ]?([0-2]\d)([0-5]\d)([0-5]\d)?(Z?)", re.ASCII
 )
+_DOTTED = re.compile(r"(\S{6,} )(\d{1,2})\.(\d\d)(?:\.(\d\d))?", re.ASCII)
 _OFFSET = re.compile(r"(?:utc|gmt)?([-+])(\d{1,2})(?::?(\d\d))?(?: ?\[.*\]| [a-z]{3,4})?", re.ASCII)
 _LABEL = re.compile(r"[a-z]{0,4}|(?:[-\u2013]|to) ?\d{1,2}(?:[:h]\d\d){0,2} ?(?:[ap]m)?", re.ASCII)
 _FILLER = {"t", "st", "nd", "rd", "th", "of", "de", "at", "年", "月", "日", "년", "월", "일"}
@@ -35,6 +36,8 @@ def split_stamp(text: str) -> tuple[str, float, float]:
     if match is None:
         if packed := _PACKED.fullmatch(text):
             return split_stamp("{} {}:{}:{}{}".format(*packed.groups("00")))
+        if dotted := _DOTTED.fullmatch(text[:LONGEST_CELL]):
+            return split_stamp("{}{}:{}:{}".format(*dotted.groups("00")))
         return text, math.nan, math.nan
     hour, minute = int(match[1]), int(match[2] or 0)
     second = float(match[3].replace(",", ".")) if match[3] else 0.0

@@ -188,16 +188,21 @@ def _tidy(text: str) -> str:
 
 def _filled(rows: Iterator[Row]) -> Iterator[Row]:
     """Skip blank rows and code fences, and bound the size of the rectangle that the rest span."""
-    width, cells_seen = 0, 0
-    for count, (number, cells) in enumerate(rows, 1):
-        if len(cells) > width or count % 256 == 0:
+    width = height = filled = 0
+    for number, cells in rows:
+        if not cells:
+            continue
+        height += 1
+        filled += len(cells) - cells.count("")
+        if len(cells) > width or height % 256 == 0:
             width = max(width, len(cells))
             if width > _MOST_COLUMNS:
                 raise InputError(
                     f"row {number} has more than {_MOST_COLUMNS:,} cells; check --delimiter"
                 )
-            limits.check("data_bytes", 4 * width * cells_seen, "bytes of table, at 4 a cell,")
-        cells_seen += bool(cells)
+            limits.check("data_bytes", 4 * width * height, "bytes of table, at 4 a cell,")
+            if width * height > 20 * filled:
+                limits.check("rows", width * height, "mostly empty cells", "delete stray cells")
         if "".join(cells).strip() and not cells[0].startswith("```"):
             yield number, cells
 
@@ -298,9 +303,7 @@ def _drop_furniture(table: Table) -> None:
 
 
 def _says_total(text: str) -> bool:
-    if not text[:1].isalpha() or len(text) > 30:
-        return False
-    return vocabulary.TOTAL.fullmatch(vocabulary.plain(text).removeprefix("grand ")) is not None
+    return bool(vocabulary.TOTAL.fullmatch(text[:30].lower().removeprefix("grand ").rstrip(": ")))
 
 
 def _apply_filters(table: Table) -> None:

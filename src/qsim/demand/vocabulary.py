@@ -25,19 +25,22 @@ TIME = _words("time* *time *stamp ts epoch interval* slot period *zeit hora heur
 HOUR = _words("hour hr hod stunde hora heure ora uur")
 WEEKDAY = _words("weekday dow day_of_week")
 ARRIVAL = _words("arriv* offered enqueue* queued joined check*_in regist* admi* ankunft llegada")
-START = _words("start* *start begin* entry enter* created received opened from in inicio debut")
+START = _words(
+    "start* *start begin* entry enter* created received opened from in intime inicio debut"
+)
 END = _words(
     "end ended ending *endtime exit* stop* finish* complet* closed? resolved depart* discharg* left"
-    " leave out to until hang_up disconnect* release* ende fin abandon*"
+    " leave out outtime to until hang_up disconnect* release* ende fin abandon*"
 )
 ANSWER = _words("answer* connect* seen pick*_up called accepted assigned")
 IRRELEVANT = _words("birth* dob born export* updated modified generated")
 UTC = _words("utc gmt zulu")
 
 # Columns that say how many.
+CUSTOMERS = _words("calls contacts arrivals customers patients requests tickets people count")
 OFFERED = _words("offered arriv* incoming inbound received presented demand admi* attend*")
 COUNT = _words(
-    "calls count* volume* contacts visit* patients customers tickets orders chats requests jobs"
+    "calls count* cnt volume* contacts visit* patients customers tickets orders chats requests jobs"
     " cases total ^n number_of ^number$ num qty quantity value rate lambda forecast anrufe"
     " anzahl llamadas appels nombre chiamate chamadas aantal"
 )
@@ -59,14 +62,18 @@ SERVICE = _words(
 DURATION = _words("duration* length dauer duree duracion durata")
 WAIT = _words("wait* queue* q delay asa ring* (?:to|of)_answer warte* attente espera attesa")
 EXTRA_WORK = _words("wrap* acw after_call hold")
-NOT_DURATION = _words("id level percent pct type name code rate position size count sl sla number")
+NOT_DURATION = _words(
+    "id level percent pct type name code rate position size count sl sla number"
+    " (?:queue|q|line)_len* calls customers patients people"
+)
 AVERAGE = _words("avg average mean aht att")
 TELEPHONE = _words("calls? caller talk* aht billsec ring* acw asa ivr vru acd")
 OUTCOME = _words("outcome result status disposition event state ergebnis resultado statut esito")
 
 SERVED = _words(
     "agent answer* served serviced handled complet* connected resolved done success* ok seen"
-    " treated admitted discharged transfer* closed finished angenommen beantwortet atendida repondu"
+    " treated home admitted discharged transfer* closed finished angenommen"
+    " beantwortet atendida repondu"
 )
 ABANDONED = _words(
     "hang* hung* aband* reneg* missed unanswered (?:no|not)_(?:answer*|served|seen) lwbs left"
