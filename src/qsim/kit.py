@@ -5,6 +5,8 @@ from qsim.core.compile import kernel
 from qsim.core.files import check_writable, write_csv, write_text
 from qsim.core.limits import check as check_limit
 from qsim.methods.base import Method
+from qsim.methods.moment_closure import Tail
+from qsim.methods.moments.solver import RoughEquationsError, integrate
 from qsim.methods.registry import get_method, list_closures
 from qsim.model.atoms import atoms
 from qsim.model.features import ERLANG_A, FEATURES, JACKSON, MARKOVIAN
@@ -16,6 +18,9 @@ from qsim.results.metrics import METRICS
 from qsim.results.plotting import axis_label, literal
 from qsim.results.storage import fingerprint
 from qsim.studies.choosing import choose_method
+from qsim.theory.customers import customer_tables, has_customer_tables
+from qsim.theory.erlang import erlang
+from qsim.theory.station import station_metrics
 
 __all__ = [
     "ERLANG_A",
@@ -29,18 +34,25 @@ __all__ = [
     "Method",
     "Network",
     "Queue",
+    "RoughEquationsError",
+    "Tail",
     "Timeline",
     "atoms",
     "axis_label",
     "check_limit",
     "check_writable",
     "choose_method",
+    "customer_tables",
+    "erlang",
     "fingerprint",
     "get_method",
+    "has_customer_tables",
+    "integrate",
     "kernel",
     "line_refusal",
     "list_closures",
     "literal",
+    "station_metrics",
     "stations_in_line",
     "write_csv",
     "write_text",
