@@ -76,13 +76,13 @@ def _mix_series(parts: Sequence[Estimates], levels: Floats, weights: Floats) -> 
     def central(queue: str, order: int) -> Floats:
         """A central moment of the mixture, from those at each level."""
         variance = np.maximum(stack(queue, "variance"), 0)
-        own = {0: 1.0, 2: stack(queue, "variance")}
+        own = {0: np.ones_like(variance), 2: stack(queue, "variance")}
         if order >= 3:
             own[3] = np.nan_to_num(stack(queue, "skewness")) * variance**1.5
         if order == 4:
             own[4] = (np.nan_to_num(stack(queue, "kurtosis")) + 3) * variance**2
         terms = (math.comb(order, k) * own[k] * offset(queue) ** (order - k) for k in own)
-        return weights @ sum(terms)  # type: ignore[no-any-return]
+        return weights @ sum(terms)
 
     def mixed(key: Key) -> Floats:
         queue, metric, other = key
@@ -128,4 +128,4 @@ def _average(values: Floats, share: Floats) -> Floats:
     share = np.where(np.isnan(values), 0.0, share)
     with np.errstate(invalid="ignore"):
         total = np.where(share > 0, share * values, 0.0).sum(axis=0)
-        return total / share.sum(axis=0)  # type: ignore[no-any-return]
+        return total / share.sum(axis=0)

@@ -133,7 +133,7 @@ class Distribution:
             points, repeats = np.unique(self._law.values, return_counts=True)
             return laws.gauss_rule(points, repeats.astype(float), count)
         if self.is_count:
-            points = np.arange(self.ppf(1e-15), self.ppf(1 - 1e-15) + 1)
+            points = np.arange(float(self.ppf(1e-15)), float(self.ppf(1 - 1e-15)) + 1)
             return laws.gauss_rule(points, self._law.pmf(points), count)
         logits = np.linspace(-34, 34, 681)  # the trapezoid rule converges fast on this scale
         levels = 1 / (1 + np.exp(-logits))

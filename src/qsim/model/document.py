@@ -44,7 +44,7 @@ def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
 def nest(keys: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `flatten`."""
     top = {key: keys[key] for key in TOP_KEYS if key in keys}
-    model = {key: top.pop(key) for key in ("stations", "process") if key in top}
+    model: dict[str, Any] = {key: top.pop(key) for key in ("stations", "process") if key in top}
     study = {key: keys[key] for key in STUDY_KEYS if key in keys}
     return {"format": FORMAT, **top, "study": study, **model}
 

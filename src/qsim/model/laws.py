@@ -51,7 +51,10 @@ class Hyperexponential:
         for _ in range(40):
             parts = self.probabilities * np.exp(-x[..., None] / self.means)
             tail = parts.sum(axis=-1)
-            x = x + (np.log(tail) - target) * tail / (parts / self.means).sum(axis=-1)
+            step = (np.log(tail) - target) * tail / (parts / self.means).sum(axis=-1)
+            x = x + step
+            if (np.abs(step) <= 1e-9 * x).all():  # the next step would be its square
+                break
         return np.where(q >= 1, np.inf, np.maximum(x, 0))
 
     def moment(self, order: int) -> float:

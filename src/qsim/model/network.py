@@ -106,7 +106,7 @@ def build_network(
     index = {queue.name: number for number, queue in enumerate(queues)}
     stations = {name: n for n, name in enumerate(dict.fromkeys(q.station for q in queues))}
     station = np.array([stations[queue.station] for queue in queues])
-    order = np.lexsort(([queue.priority for queue in queues], station))
+    order = np.lexsort(np.array([[queue.priority for queue in queues], station]))
     ahead = np.full(len(queues), -1)
     ahead[order[1:]] = np.where(np.diff(station[order]) == 0, order[:-1], -1)
     routes = [

@@ -61,15 +61,17 @@ class Timeline:
 
     def cell(self, t: ArrayLike) -> Ints:
         """The row that applies at each time."""
-        return np.maximum(np.searchsorted(self.breaks, t, side="right") - 1, 0)  # type: ignore[no-any-return]
+        return np.maximum(np.searchsorted(self.breaks, t, side="right") - 1, 0)
 
     def at(self, t: ArrayLike) -> Floats:
         """Every curve's value, with shape `(*t.shape, curves)`."""
+        t = np.asarray(t, dtype=float)
         cell = self.cell(t)
         return _horner(self.coefficients[cell], (t - self.breaks[cell])[..., None])
 
     def integral(self, t: ArrayLike) -> Floats:
         """Every curve's integral from 0 to `t`, with shape `(*t.shape, curves)`."""
+        t = np.asarray(t, dtype=float)
         cell = self.cell(t)
         return self._areas[cell] + self._area(cell, t - self.breaks[cell])
 
@@ -94,7 +96,7 @@ class Timeline:
     def _area(self, cell: Ints, width: Any) -> Floats:
         width = np.asarray(width)[..., None]
         height = _horner(self.coefficients[cell] / [1, 2, 3, 4], width)
-        return np.where(width > 0, height, 0.0) * width  # type: ignore[no-any-return]
+        return np.where(width > 0, height, 0.0) * width
 
     def _expanded_at(self, times: Floats) -> Floats:
         """The coefficients of the cubics that start at `times`."""
@@ -106,4 +108,4 @@ class Timeline:
 
 
 def _horner(c: Floats, x: Any) -> Floats:
-    return np.maximum(c[..., 0] + x * (c[..., 1] + x * (c[..., 2] + x * c[..., 3])), 0.0)  # type: ignore[no-any-return]
+    return np.maximum(c[..., 0] + x * (c[..., 1] + x * (c[..., 2] + x * c[..., 3])), 0.0)

@@ -50,7 +50,7 @@ def moments(count: Any, centre: Floats, first: Floats, second: Floats) -> dict[s
 
     def stderr(gradient: Floats) -> Floats:
         variance = np.einsum("i...,...ij,j...->...", gradient, spread, gradient)
-        return np.sqrt(np.maximum(variance, 0) / (count - 1))  # type: ignore[no-any-return]
+        return np.sqrt(np.maximum(variance, 0) / (count - 1))
 
     u, m2, m3, m4 = np.moveaxis(first, -1, 0)
     zero, one = np.zeros_like(u), np.ones_like(u)

@@ -27,7 +27,7 @@ class Paired:
         self.events = sum(experiment.events for experiment in experiments)
 
     def run_block(self, seed: int, index: int, size: int) -> Tally:
-        tallies = []
+        tallies: list[Tally] = []
         for experiment in self.experiments:
             block = experiment.block(seed, index, size)
             sample = experiment.sampler.sample(block)

@@ -49,7 +49,9 @@ class Plan:
         parallel.check_jobs(self.jobs)
         for name, least in (("replications", 1), ("seed", 0)):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+            if value is not None and not (
+                isinstance(value, numbers.Integral) and int(value) >= least
+            ):
                 raise InputError(f"{name} is {brief(value)}; give a whole number, {least} or more")
 
     def chosen_seed(self) -> int:

@@ -1,5 +1,6 @@
 """Plots of series, with their intervals."""
 
+import io
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -85,9 +86,17 @@ def check_picture(path: files.PathLike | None, metric: str | None = None) -> Non
         raise InputError(f"cannot draw {path}; end the name with one of {', '.join(_PICTURES)}")
 
 
+def picture(figure: Any, kind: str) -> bytes:
+    """A figure as the content of a "png", "svg" or "pdf" file."""
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(content, format=kind, dpi=130)
+    return content.getvalue()
+
+
 def save_figure(figure: Any, path: files.PathLike) -> None:
     """Write a figure whole, in the format that its name implies."""
     check_picture(path)
-    with files.writing(path) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
+    with files.writing(path) as file:
+        file.write(picture(figure, Path(path).suffix[1:].lower()))

@@ -99,8 +99,9 @@ def _recorded_law(law: Any) -> dict[str, Any]:
     """A SciPy distribution by its name, or by 1,000 quantiles if it is the user's own."""
     from scipy import stats
 
-    if type(getattr(stats, str(law.dist.name), None)) is type(law.dist):
-        return {"scipy/name": law.dist.name, "args": list(law.args), "keywords": law.kwds}
+    name = str(law.dist.name)
+    if type(getattr(stats, name, None)) is type(law.dist):
+        return {"scipy/name": name, "args": list(law.args), "keywords": law.kwds}
     return {"dist": "empirical", "values": law.ppf((np.arange(1000) + 0.5) / 1000).tolist()}
 
 
@@ -111,7 +112,8 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
         tables["process"] = _RecordedProcess(
             process["initial"], [Jump(c, _absent) for c in changes]
         )
-    fields = {key: content[key] for key in _PLAIN} | {key: tuple(content[key]) for key in _LISTS}
+    fields: dict[str, Any] = {key: content[key] for key in _PLAIN}
+    fields |= {key: tuple(content[key]) for key in _LISTS}
     fields["study"] = Study.from_dict(tables)
     for name in _SERIES:
         fields[name] = {

@@ -68,14 +68,18 @@ def run(
     if log and not (isinstance(chosen, Simulator) and chosen.writes_log):
         raise InputError(f"{chosen.name} does not follow single customers; use simpy for a log")
     check_study(study)
-    if isinstance(chosen, Simulator):
-        result = _simulate(study, chosen, plan, log)
-    else:
-        result = solve(study, chosen, plan)
+    result = execute(study, chosen, plan, log)
     if method == registry.AUTO:
         result = dataclasses.replace(result, notes=(f"auto chose {chosen.name}", *result.notes))
     issue_warnings(result.method, result.warnings)
     return result
+
+
+def execute(study: Study, method: Method, plan: runner.Plan, log: bool = False) -> Result:
+    """The result of a method that is known to fit."""
+    if isinstance(method, Simulator):
+        return _simulate(study, method, plan, log)
+    return _solve(study, method, plan)
 
 
 def issue_warnings(method: str, messages: Sequence[str]) -> None:
@@ -100,7 +104,7 @@ def check_study(study: Study) -> None:
         check_stable(study)
 
 
-def solve(study: Study, closure: Method, plan: runner.Plan) -> Result:
+def _solve(study: Study, closure: Method, plan: runner.Plan) -> Result:
     """A closure's result. One that draws random numbers gets the seed through its option `seed`."""
     if not isinstance(closure, Closure):
         raise InputError(f"{type(closure).__name__} must be a subclass of qsim.Closure")

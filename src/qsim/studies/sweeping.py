@@ -55,7 +55,7 @@ def sweep(
         results, tallies = _simulate(studies, chosen, plan)
     else:
         seeded = runner.Plan(seed=plan.chosen_seed())
-        results = [running.solve(scenario, chosen, seeded) for scenario in studies]
+        results = [running.execute(scenario, chosen, seeded) for scenario in studies]
     swept = Sweep(
         tuple(
             Scenario(changes, result, *(_gaps(results[0], result, tally, p) for p in pairing.PARTS))

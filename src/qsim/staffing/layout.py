@@ -1,0 +1,116 @@
+"""The staffing intervals, the times at which each is measured, and the arrivals they stand for."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qsim.core import limits
+from qsim.core.arrays import Floats, Ints
+from qsim.core.errors import InputError
+from qsim.model.keys import dotted, located
+from qsim.model.study import Study
+from qsim.model.timeline import tidy
+from qsim.model.units import duration
+
+_PARTS_PER_SERVICE = 2
+_MOST_PARTS = 20
+_USUAL_POINTS = 2000
+
+
+class Layout:
+    """Each interval is cut into parts, finer than a service time, and read at their middles.
+
+    A steady-state study has one interval with one part.
+    """
+
+    def __init__(self, study: Study, stations: Sequence[str], interval: float | str | None) -> None:
+        self.study, self.stations = study, stations
+        self.steady = study.over == "steady-state"
+        if self.steady:
+            self.edges = cuts = np.array([0.0, study.end or 1.0])
+            self.measured = study
+        else:
+            self.edges = _edges(study, interval)
+            cuts = _cuts(study, self.edges)
+            middles = cuts[:-1] if study.clock == "discrete" else (cuts[:-1] + cuts[1:]) / 2
+            self.measured = study.replace(times=middles)
+        self.count = len(self.edges) - 1
+        self.first = np.searchsorted(cuts, self.edges[:-1])
+        """Each interval's first part."""
+        self.widths = np.diff(cuts)
+        self.rates = study.network.at(np.nan_to_num(self.measured.points))
+        self.outside = _outside_arrivals(study, cuts)
+        """The expected outside arrivals, `[part, queue]`."""
+
+    def total(self, values: Floats) -> Floats:
+        """Sums over the parts of each interval, along the first axis."""
+        return np.add.reduceat(values, self.first, axis=0)
+
+    def members(self, station: str) -> list[int]:
+        return [n for n, queue in enumerate(self.study.queues) if queue.station == station]
+
+    def staffed(self, study: Study, servers: Ints) -> Study:
+        """`study` with `servers[station, interval]`."""
+        changes: dict[str, object] = {}
+        for station, row in zip(self.stations, servers, strict=True):
+            starts = np.append(True, np.diff(row) != 0)
+            steps = {"at": self.edges[:-1][starts], "values": row[starts]}
+            changes[dotted("stations", station, "servers")] = steps if starts.sum() > 1 else row[0]
+        return study.replace(changes)
+
+    def describe(self, intervals: Sequence[int]) -> str:
+        """Intervals for a message, with neighbours joined."""
+        if self.steady:
+            return "in steady state"
+        runs = np.split(intervals, np.flatnonzero(np.diff(intervals) > 1) + 1)
+        spans = [f"[{self.edges[run[0]]:g}, {self.edges[run[-1] + 1]:g})" for run in runs]
+        more = f" and {len(spans) - 6} more spans" * (len(spans) > 6)
+        return f"in {len(intervals)} of {self.count} intervals: {', '.join(spans[:6])}{more}"
+
+
+def _edges(study: Study, interval: float | str | None) -> Floats:
+    if interval is None:
+        length = _usual_interval(study)
+    else:
+        with located("interval"):
+            length = duration(interval, study.time_unit)
+    if length <= 0 or (study.clock == "discrete" and length % 1):
+        whole = ", in whole periods" * (study.clock == "discrete")
+        raise InputError(f"the interval is {length:g}; give a length above 0{whole}")
+    limits.check("points", 2 * study.end / length, "points to measure", "lengthen the interval")
+    starts = tidy(length * np.arange(max(math.ceil(study.end / length - 1e-9), 1)))
+    return np.append(starts, study.end)
+
+
+def _usual_interval(study: Study) -> float:
+    """One number of beds; half an hour, for up to a fortnight; or else the output step."""
+    if study.clock == "discrete":
+        return study.end
+    if study.time_unit and 2 <= study.end / duration("1 h", study.time_unit) <= 14 * 24:
+        return duration("30 min", study.time_unit)
+    return study.step or study.end / 100
+
+
+def _cuts(study: Study, edges: Floats) -> Floats:
+    if study.clock == "discrete":
+        return np.arange(study.end + 1)
+    timeline, network = study.timeline, study.network
+    pace = timeline.bounds()[1][:, network.service].max()
+    most = np.clip(_USUAL_POINTS // len(edges), 2, _MOST_PARTS)
+    parts = int(np.clip(math.ceil(_PARTS_PER_SERVICE * pace * edges[1]), 2, most))
+    even = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(parts) / parts
+    cuts = np.unique(tidy(np.append(even, study.end)))
+    # Where demand jumps or surges inside a part, cut there too.
+    high = timeline.bounds()[1][:, network.arrival].sum(axis=1)
+    changes = np.abs(np.diff(high, prepend=high[0])) > 0.05 * high
+    narrow = np.diff(timeline.breaks, append=np.inf) < edges[1] / parts / 4
+    return np.union1d(cuts, tidy(timeline.breaks[changes & (timeline.jumps | narrow)]))
+
+
+def _outside_arrivals(study: Study, cuts: Floats) -> Floats:
+    expected = np.diff(study.timeline.integral(cuts)[:, study.network.arrival], axis=0)
+    for number, queue in enumerate(study.queues):
+        if queue.arrival_times is not None:
+            expected[:, number] = np.histogram(queue.arrival_times, cuts)[0]
+    return np.maximum(expected, 0) * (study.level.mean if study.level else 1.0)

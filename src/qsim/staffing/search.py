@@ -1,0 +1,119 @@
+"""The staffing algorithm. It only ever asks how a whole schedule performs, so any method serves.
+
+All intervals move at once, as in the iterative algorithm of Feldman, Mandelbaum, Massey and Whitt
+(2008), in three stages: approach the targets with damped Newton steps, add servers until every
+interval meets its target, and take away those that turn out not to be needed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qsim.core.arrays import Bools, Floats, Ints
+
+_FIRST_GAIN = 0.7
+_MOST_REPAIRS = 60
+
+
+class Effort(NamedTuple):
+    approaches: int
+    trims: int
+
+
+THOROUGH = Effort(approaches=20, trims=6)
+FRUGAL = Effort(approaches=6, trims=1)
+
+
+class Search:
+    """Arrays are `[station, interval]`.
+
+    `shortfall(servers)` is positive where a target is missed, in standard normal units, and NaN
+    where there is nobody to serve. `reach[station]` is how many later intervals still bear on an
+    interval's customers.
+    """
+
+    def __init__(
+        self, shortfall: Callable[[Ints], Floats], reach: Ints, low: int, high: int
+    ) -> None:
+        self._shortfall, self.reach, self.low, self.high = shortfall, reach, low, high
+        self._seen: dict[bytes, Floats] = {}
+
+    def run(self, start: Ints, effort: Effort) -> Ints:
+        servers = self._repair(self._approach(start, effort.approaches))
+        return self._trim(servers, effort.trims)
+
+    def need(self, servers: Ints) -> Floats:
+        """About how many more servers each interval needs: a count varies by √servers."""
+        if (key := servers.tobytes()) not in self._seen:
+            self._seen[key] = self._shortfall(servers) * np.sqrt(np.maximum(servers, 1))
+        return self._seen[key]
+
+    def _approach(self, start: Ints, rounds: int) -> Ints:
+        level = np.clip(start, self.low, self.high).astype(float)
+        gain, last = np.full(level.shape, _FIRST_GAIN), np.zeros(level.shape)
+        for _ in range(rounds):
+            need = self.need(np.round(level).astype(np.int64))
+            idle = np.isnan(need)
+            push = self._spread(np.where(idle, 0.0, need + self._margin(level)))
+            gain = np.where(push * last < 0, gain / 2, np.minimum(gain * 1.2, 2))
+            floor = np.where(idle, self.low, min(max(self.low, 1), self.high))
+            moved = np.where(idle, self.low, np.clip(level + gain * push, floor, self.high))
+            settled = np.abs(moved - level) < np.minimum(0.35, 1.5 * gain)
+            level, last = moved, push
+            if settled.all():
+                break
+        return np.round(level).astype(np.int64)
+
+    def _margin(self, level: Floats) -> Floats:
+        """Whole servers leave a surplus of half a server on average."""
+        return np.full(level.shape, 0.5) / (self.reach[:, None] + 1)
+
+    def _repair(self, servers: Ints) -> Ints:
+        for attempt in range(_MOST_REPAIRS):
+            need = self.need(servers)
+            short = (need > 0) & (servers < self.high)
+            if not short.any():
+                break
+            step = np.maximum(np.nan_to_num(need) * attempt / 10, 1).astype(np.int64)
+            helping = self._spread(short.astype(float)) > (0 if attempt % 3 == 2 else 0.49)
+            servers = np.minimum(servers + step * (short | helping), self.high)
+        return servers
+
+    def _trim(self, servers: Ints, passes: int) -> Ints:
+        """Try one server fewer in intervals that lie apart, and keep what does no harm."""
+        count = servers.shape[1]
+        spacing = min(int(self.reach.max()) + 3, count)
+        cost = np.zeros(servers.shape)  # what taking a server away was seen to add to the need
+        for _ in range(passes):
+            total = servers.sum()
+            for offset in range(spacing):
+                need = self.need(servers)
+                fewest = np.where(np.isnan(need), self.low, max(self.low, 1))
+                chosen = (np.arange(count) % spacing == offset) & (servers > fewest)
+                chosen &= ~(need + 0.7 * cost > 0)
+                if not chosen.any():
+                    continue
+                trial = self.need(servers - chosen)
+                cost = np.where(chosen, np.nan_to_num(trial - need), cost)
+                harmed = (trial > 0) & (trial > np.nan_to_num(need))
+                kept = chosen & ~self._blamed(harmed)
+                repaired = self._repair(servers - kept)
+                missed = (self.need(repaired) > 0).sum() > (need > 0).sum()
+                if repaired.sum() <= servers.sum() and not missed:
+                    servers = repaired
+            if servers.sum() == total:
+                break
+        return servers
+
+    def _blamed(self, harmed: Bools) -> Bools:
+        return self._spread(harmed.astype(float)) > 0
+
+    def _spread(self, values: Floats) -> Floats:
+        """Each interval's mean of the values of the intervals whose customers it serves."""
+        rows = []
+        for row, reach in zip(values, self.reach, strict=True):
+            window = np.ones(reach + 1)
+            sums, terms = (np.convolve(x, window)[: len(row)] for x in (row, np.ones(len(row))))
+            rows.append(sums / terms)
+        return np.array(rows)
