@@ -1,0 +1,101 @@
+"""The stiff part of the equations, in a form that is quick to invert.
+
+It is each queue's own births and deaths (a tridiagonal matrix along that queue's axis of its
+group) and each covariance's own decay. The integrator keeps its order whatever is left out.
+"""
+
+import numpy as np
+
+from closures._marginal.layout import Layout, lean
+from closures._marginal.moments import Work
+from closures._marginal.vectors import assign, covariance
+from closures._marginal.window import BIRTH, COUNT, DEATH, DOWN, PIVOT, UP, Grid, table
+from qsim.kit import Floats
+
+
+@lean
+def freeze(layout: Layout, grid: Grid, work: Work, y: Floats) -> None:
+    """Keep the rates that `derivative` has just found, for the whole of a step."""
+    assign(grid.tables[UP], 1.0, grid.tables[BIRTH])
+    assign(grid.tables[DOWN], 1.0, grid.tables[DEATH])
+    for q in range(len(layout.group)):
+        g, mean = layout.group[q], work.means[COUNT, q]
+        p, count = y[grid.start[g] : grid.start[g + 1]], table(grid, COUNT, q)
+        pull = covariance(p, count, mean, table(grid, DEATH, q), 0.0)
+        pull -= min(covariance(p, count, mean, table(grid, BIRTH, q), 0.0), 0.0)
+        work.by_queue[3, q] = max(pull, 0.0) / (abs(work.links[COUNT, q, q]) + 1e-10)
+
+
+@lean
+def factor(grid: Grid, h: float) -> None:
+    """Eliminate in I − hA for each queue. No step subtracts, so no stiffness loses digits."""
+    for q in range(len(grid.low)):
+        up, down, pivot = table(grid, UP, q), table(grid, DOWN, q), table(grid, PIVOT, q)
+        stride, kept = grid.stride[q], 0.0
+        if stride == 1:
+            for s in range(len(up)):
+                excess = 1 + h * down[s] * kept
+                kept = excess / (excess + h * up[s])
+                pivot[s] = kept / excess
+            continue
+        for s in range(stride):
+            pivot[s] = 1 / (1 + h * up[s])
+        for start in range(stride, len(up), stride):
+            before, rising = pivot[start - stride :], up[start - stride :]
+            line, births, deaths = pivot[start:], up[start:], down[start:]
+            for s in range(stride):
+                line[s] = 1 / (1 + h * births[s] + h * deaths[s] * (1 - h * rising[s] * before[s]))
+
+
+@lean
+def solve(layout: Layout, grid: Grid, work: Work, h: float, x: Floats) -> None:
+    """Replace `x` by (I − hA)⁻¹ `x`, one queue's axis after another."""
+    queues, decay, between = len(grid.low), work.by_queue[3], x[grid.start[-1] :]
+    for q in range(queues):
+        g = layout.group[q]
+        up, down, pivot = table(grid, UP, q), table(grid, DOWN, q), table(grid, PIVOT, q)
+        part = x[grid.start[g] : grid.start[g + 1]]
+        if grid.stride[q] == 1:
+            _sweep(up, down, pivot, h, part)
+        else:
+            _sweep_lines(up, down, pivot, h, part, grid.stride[q])
+        row = between[q * queues : (q + 1) * queues]
+        for other in range(queues):
+            row[other] /= 1 + h * (decay[q] + decay[other])
+
+
+@lean
+def _sweep(up: Floats, down: Floats, pivot: Floats, h: float, x: Floats) -> None:
+    z = share = 0.0
+    for s in range(len(x)):
+        z = x[s] + share * z
+        x[s], share = z * pivot[s], h * up[s] * pivot[s]
+    z = share = 0.0
+    for back in range(len(x)):
+        s = np.uint64(len(x) - 1 - back)
+        z = x[s] + share * pivot[s] * z
+        x[s], share = z, h * down[s]
+
+
+@lean
+def _sweep_lines(up: Floats, down: Floats, pivot: Floats, h: float, x: Floats, stride: int) -> None:
+    for s in range(stride):
+        x[s] *= pivot[s]
+    for start in range(stride, len(x), stride):
+        line, before, rising, own = (
+            x[start:],
+            x[start - stride :],
+            up[start - stride :],
+            pivot[start:],
+        )
+        for s in range(stride):
+            line[s] = (line[s] + h * rising[s] * before[s]) * own[s]
+    for start in range(len(x) - 2 * stride, -1, -stride):
+        line, after, falling, own = (
+            x[start:],
+            x[start + stride :],
+            down[start + stride :],
+            pivot[start:],
+        )
+        for s in range(stride):
+            line[s] += h * falling[s] * own[s] * after[s]

@@ -1,0 +1,183 @@
+"""The compiled loop: steps from stop to stop, moves the windows and records the answers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from closures._marginal import implicit
+from closures._marginal.equations import derivative
+from closures._marginal.layout import Layout, lean, read_curves
+from closures._marginal.moments import Work, make_work, staff
+from closures._marginal.step import RESULT, ROWS, SLOPE, STATE, attempt
+from closures._marginal.vectors import assign, dot
+from closures._marginal.window import (
+    BUSY,
+    COUNT,
+    DELAYED,
+    OPEN,
+    Grid,
+    cover,
+    largest_group,
+    make_grid,
+    plan_windows,
+    project,
+    table,
+    transfer,
+)
+from qsim.kit import Bools, Floats, Ints, kernel
+
+TIME, STEP, STEP_AFTER_JUMP, STOP, DROPPED, EDGE, EFFORT, STEPS, STATES = range(PROGRESS := 9)
+"""The entries of `progress`. `EFFORT` counts unknowns times substeps."""
+
+_TAIL = 1e-5  # of the tolerance: the probability left outside a window, on each side
+_EDGE = 300  # times that: a step that puts more on a window's edge is taken again
+
+
+class Stops(NamedTuple):
+    """The times that no step crosses. Each starts a stretch within one cell of the timeline."""
+
+    time: Floats
+    cell: Ints
+    jump: Bools
+    point: Ints
+    """The output point at this time, or -1."""
+
+
+class Record(NamedTuple):
+    """Answers by output point and queue."""
+
+    low: Ints
+    size: Ints
+    mean: Floats
+    busy: Floats
+    delay: Floats
+    blocking: Floats
+    covariance: Floats
+
+
+@kernel
+def march(
+    layout: Layout,
+    stops: Stops,
+    record: Record,
+    low: Ints,
+    size: Ints,
+    y: Floats,
+    progress: Floats,
+    tolerance: float,
+    most_states: float,
+    most_effort: float,
+) -> tuple[Ints, Ints, Floats, Floats]:
+    """Go on from `progress` to the last stop, unless states or effort run out or steps vanish.
+
+    Returns the windows and unknowns to resume from, and each queue's probabilities on its window
+    at each output point passed, end to end.
+    """
+    queues, curves = len(low), layout.coefficients.shape[1]
+    grid = make_grid(layout.first, low, size)
+    work = make_work(queues, curves, grid.start[-1])
+    rows = np.empty((ROWS, len(y)))
+    assign(rows[STATE], 1.0, y)
+    new_low, new_size = np.empty(queues, np.int64), np.empty(queues, np.int64)
+    recorded, used, fresh = np.empty(4096), 0, True
+    while progress[EFFORT] < most_effort:
+        t, stop = progress[TIME], int(progress[STOP])
+        at_stop = t == stops.time[stop]
+        read_curves(layout.breaks, layout.coefficients, stops.cell[stop], t, work.values)
+        if fresh or (at_stop and stops.jump[stop]):
+            staff(layout, grid, work)
+        derivative(layout, grid, work, rows[STATE], rows[SLOPE])
+        point, fresh = stops.point[stop], False
+        if point >= 0 and record.size[point, 0] == 0:
+            if used + grid.start[-1] + queues > len(recorded):
+                longer = np.empty(2 * (used + grid.start[-1] + queues))
+                assign(longer[:used], 1.0, recorded)
+                recorded = longer
+            used += _note(layout, grid, work, rows[STATE], record, point, recorded[used:])
+        if stop == len(stops.time) - 1:
+            progress[STOP] += 1
+            break
+        implicit.freeze(layout, grid, work, rows[STATE])
+        fresh = _advance(layout, grid, work, rows, stops, progress, tolerance, new_low, new_size)
+        if progress[STEP] == 0:
+            break
+        if fresh:
+            progress[STATES] = max(progress[STATES], largest_group(layout.first, new_size))
+            if progress[STATES] > most_states:
+                break
+            old, before = grid, rows[STATE]
+            grid = make_grid(layout.first, new_low, new_size)
+            new_low, new_size = np.empty(queues, np.int64), np.empty(queues, np.int64)
+            work = make_work(queues, curves, grid.start[-1])
+            rows = np.empty((ROWS, len(before) + grid.start[-1] - old.start[-1]))
+            progress[DROPPED] += transfer(layout.first, old, before, grid, rows[STATE])
+    return grid.low, grid.size, rows[STATE], recorded[:used]
+
+
+@lean
+def _advance(
+    layout: Layout,
+    grid: Grid,
+    work: Work,
+    rows: Floats,
+    stops: Stops,
+    progress: Floats,
+    tolerance: float,
+    low: Ints,
+    size: Ints,
+) -> bool:
+    """Take one step, unless it needs wider windows. Returns whether the windows should move."""
+    t, stop, h = progress[TIME], int(progress[STOP]), progress[STEP]
+    rest = stops.time[stop + 1] - t
+    after_jump = t == stops.time[stop] and stops.jump[stop]
+    if after_jump:
+        h = min(h, progress[STEP_AFTER_JUMP])
+    while True:
+        pieces = max(np.ceil(rest / h - 0.1), 1.0)
+        length = rest / pieces
+        good, proposal, substeps = attempt(
+            layout, grid, work, rows, stops.cell[stop], t, length, tolerance
+        )
+        progress[EFFORT] += substeps * (rows.shape[1] + grid.row[-1] + 200.0)
+        if good:
+            break
+        h = proposal
+        if t + h == t or h < 1e-100:
+            progress[STEP] = 0.0
+            return False
+    tail, result = _TAIL * tolerance, rows[RESULT]
+    moved, edge = plan_windows(layout, grid, result, tail, low, size, work.by_state[0])
+    if edge > _EDGE * tail:
+        cover(grid, low, size)
+        progress[STEP] = length
+        return True
+    for s in range(len(result)):
+        rows[STATE, s] = result[s] if abs(result[s]) > 1e-40 else 0.0
+    progress[STEP] = max(proposal, h) if length < 0.3 * h else proposal
+    if after_jump:
+        progress[STEP_AFTER_JUMP] = progress[STEP]
+    progress[TIME] = t + length
+    if pieces == 1 or progress[TIME] >= stops.time[stop + 1]:
+        progress[TIME], progress[STOP] = stops.time[stop + 1], stop + 1
+    progress[EDGE] = max(progress[EDGE], edge)
+    progress[STEPS] += 1
+    return moved
+
+
+@lean
+def _note(
+    layout: Layout, grid: Grid, work: Work, y: Floats, record: Record, point: int, out: Floats
+) -> int:
+    """Record one output point, and return the number of probabilities put in `out`."""
+    used = 0
+    for q in range(len(layout.group)):
+        g = layout.group[q]
+        p = y[grid.start[g] : grid.start[g + 1]]
+        project(p, grid.stride[q], grid.size[q], out[used:])
+        used += grid.size[q]
+        record.low[point, q], record.size[point, q] = grid.low[q], grid.size[q]
+        record.mean[point, q], record.busy[point, q] = work.means[COUNT, q], work.means[BUSY, q]
+        record.delay[point, q] = dot(p, table(grid, DELAYED, q))
+        record.blocking[point, q] = 1 - work.means[OPEN, q]
+        assign(record.covariance[point, q], 1.0, work.links[COUNT, q])
+    return used
