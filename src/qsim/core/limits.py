@@ -17,6 +17,7 @@ DEFAULTS: dict[str, float] = {
     "curve_values": 20_000_000,
     "states": 5_000_000,
     "events": 1e12,
+    "ode_steps": 1e8,
     "scenarios": 1_000,
 }
 

@@ -1,0 +1,1 @@
+"""What the moment closures share: the Gram-Charlier terms, and sampling."""

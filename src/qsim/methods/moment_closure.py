@@ -1,0 +1,167 @@
+"""The base class for closures of the moment equations."""
+
+import math
+from collections.abc import Callable, Set
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qsim.core.arrays import Floats
+from qsim.core.errors import MethodError
+from qsim.methods.base import Closure
+from qsim.methods.moments import compiled as native
+from qsim.methods.moments import layout as at
+from qsim.methods.moments import solver
+from qsim.methods.moments.equations import assemble
+from qsim.methods.moments.probes import prepare, prepare_all, sum_tails
+from qsim.model.features import MARKOVIAN
+from qsim.model.study import Study
+from qsim.results.estimates import Estimates
+
+_BATCH = 256  # probes whose probabilities are held at once
+_MOST_COUNTS = 4_000  # a wider surrogate is read at every second count, every third, and so on
+
+
+class Tail(NamedTuple):
+    """What a surrogate says of a count Q against a level c, where Y = (Q − c)⁺."""
+
+    excess: ArrayLike
+    """E[Y]."""
+    excess_slope: ArrayLike
+    """Cov(Q, Y) / Var(Q)."""
+    probability: ArrayLike
+    """P(Q ≥ c)."""
+    probability_slope: ArrayLike = math.nan
+    """Cov(Q, 1{Q ≥ c}) / Var(Q). Only a finite waiting room needs it."""
+    with_square: ArrayLike = math.nan
+    """Cov((Q − m)², Y). Only order 3 and 4 need it."""
+    with_cube: ArrayLike = math.nan
+    """Cov((Q − m)³, Y). Only order 4 needs it."""
+
+
+class MomentClosure(Closure):
+    """A closure that takes each count to follow a surrogate distribution with its moments.
+
+    Define `probabilities` or else `expectations`. The base class solves the equations for the
+    means and covariances of any Markovian network, with its priorities and waiting rooms, and
+    reads the other metrics from the surrogate. It settles zero variance, and zero or infinite
+    servers, without asking.
+    """
+
+    fits: ClassVar[Set[str]] = MARKOVIAN
+    order: ClassVar[int] = 2
+    """How many cumulants are followed. 3 and 4 take a lone queue without a room limit, and the
+    extra cumulants are passed after the variance. 1 is the fluid model, and needs no surrogate."""
+    tolerance: ClassVar[float] = 1e-7
+    """The relative error allowed in one step of the solver."""
+    compiled: ClassVar[Callable[..., tuple[float, ...]] | None] = None
+    """For speed, a `qsim.kit.kernel` that closes the equations: it takes the numbers `level,
+    mean, variance, third, fourth` and returns the six of a `Tail` as a plain tuple."""
+
+    def probabilities(self, counts: Floats, mean: Floats, variance: Floats) -> ArrayLike:
+        """The surrogate's probability of each of `counts[case, :]`, up to a factor for each case.
+
+        `mean` and `variance` are positive columns, `[case, 1]`.
+        """
+        raise MethodError("a MomentClosure must define `probabilities` or `expectations`")
+
+    def expectations(self, level: Floats, mean: Floats, variance: Floats, *higher: Floats) -> Tail:
+        """The surrogate's tail at each level. The arguments are flat arrays of one length."""
+        if (surrogate := type(self).compiled) is not None:
+            probes = np.zeros((at.ASKED + 1, len(level)))
+            probes[: 3 + len(higher)], probes[at.ASKED] = (level, mean, variance, *higher), 1
+            native.answer(native.address_of(surrogate), probes)
+            return Tail(*probes[at.EXCESS : at.ASKED])
+        if len(level) <= _BATCH:
+            return self._summed(level, mean, variance, *higher)
+        batches = np.array_split([level, mean, variance, *higher], len(level) // _BATCH + 1, axis=1)
+        return Tail(*np.hstack([np.array(self._summed(*batch)) for batch in batches]))
+
+    def refusal(self, study: Study) -> str | None:
+        reason = super().refusal(study)
+        lone = len(study.queue_names) == 1 and "waiting-room" not in study.features
+        if reason is None and self.order > 2 and not lone:
+            return "it follows higher cumulants only for one queue with unlimited waiting room"
+        return reason
+
+    def solve(self, study: Study) -> Estimates:
+        if self.order not in (1, 2, 3, 4):
+            raise MethodError(f"`order` must be 1, 2, 3 or 4, not {self.order!r}")
+        surrogate = type(self).compiled
+        address = 0 if surrogate is None else native.address_of(surrogate)
+        system = at.lay_out(study.network, self.order, address)
+        initial = at.initial_state(study.network, self.order)
+        if address or self.order == 1:
+            derivative, march = native.derivative, native.march_system
+        else:
+            derivative, march = self._derivative, None
+        states = solver.solve(derivative, system, initial, study, self.tolerance, march)
+        estimates = Estimates(study)
+        self._add_moments(estimates, states)
+        self._add_tails(estimates, states, system)
+        return estimates
+
+    def _derivative(
+        self, system: at.System, cell: int, offset: float, state: Floats, out: Floats
+    ) -> None:
+        prepare(system, cell, offset, state)
+        self._answer(system.probes)
+        assemble(system, state, out)
+
+    def _answer(self, probes: Floats) -> None:
+        """Fill in `probes[row, probe]` where the surrogate is asked."""
+        (asked,) = probes[at.ASKED].nonzero()
+        if len(asked):
+            tail = self.expectations(*probes[: 1 + self.order].take(asked, axis=1))
+            if not isinstance(tail, Tail):
+                raise MethodError("`expectations` must return a qsim.kit.Tail")
+            for row, values in enumerate(tail, at.EXCESS):
+                probes[row][asked] = values
+
+    def _summed(self, level: Floats, mean: Floats, variance: Floats, *higher: Floats) -> Tail:
+        """The tail, from the probabilities of the counts that are not far from the mean."""
+        mean = np.maximum(mean, 1e-12)
+        reach = 9 * np.sqrt(np.maximum(variance, mean)) + 4
+        width = float((np.minimum(reach, mean) + reach + 20 * variance / (mean + 0.1)).max())
+        if not width < 1e15:  # a trial step has overshot, and the solver will shorten it
+            return Tail(*np.full((6, len(level)), np.nan))
+        steps = np.arange(0, width, math.ceil(width / _MOST_COUNTS), dtype=float)
+        counts = np.maximum(np.floor(mean - reach), 0)[:, None] + steps
+        columns = (moment[:, None] for moment in (mean, variance, *higher))
+        weights = np.ascontiguousarray(self.probabilities(counts, *columns), dtype=float)
+        if weights.shape != counts.shape:
+            raise MethodError(f"`probabilities` gave the shape {weights.shape}, not {counts.shape}")
+        tails = np.zeros((6, len(level)))
+        sum_tails(np.ascontiguousarray(level), counts, weights, tails)
+        return Tail(*tails)
+
+    def _add_moments(self, estimates: Estimates, states: Floats) -> None:
+        n = len(estimates.study.queue_names)
+        if self.order == 1:
+            estimates.add("mean", states)
+            return
+        estimates.add_moments(states[:, :n], states[:, n : n + n * n].reshape(-1, n, n))
+        if self.order > 2:
+            variance = np.where(states[:, 1] > 1e-6, states[:, 1], np.nan)
+            estimates.add("skewness", states[:, 2] / (variance * np.sqrt(variance)))
+        if self.order > 3:
+            estimates.add("kurtosis", states[:, 3] / variance**2)
+
+    def _add_tails(self, estimates: Estimates, states: Floats, system: at.System) -> None:
+        study, network = estimates.study, estimates.study.network
+        n, cells = len(network.names), network.timeline.cell(study.points)
+        probes = np.empty((at.ASKED + 1, len(cells), 2 * n))
+        prepare_all(system, cells, study.points - network.timeline.breaks[cells], states, probes)
+        with np.errstate(all="ignore"):
+            self._answer(probes.reshape(len(probes), -1))
+        excess = probes[at.EXCESS]
+        waiting = excess[:, :n] - np.where(network.ahead >= 0, excess[:, network.ahead], 0.0)
+        estimates.add("waiting", waiting)
+        estimates.add("busy", states[:, :n] - waiting)
+        if self.order > 1:
+            estimates.add("delay_probability", probes[at.PROBABILITY, :, :n])
+        for probe, queue in enumerate(study.queues, n):
+            if queue.waiting_room.constant != math.inf:
+                blocking = probes[at.PROBABILITY, :, probe]
+                estimates.add("blocking_probability", blocking, queue.name)

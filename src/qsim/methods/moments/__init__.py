@@ -1,0 +1,1 @@
+"""The machinery under `qsim.MomentClosure`: the moment equations and their solver."""

@@ -1,0 +1,141 @@
+"""Adaptive Runge-Kutta steps (Dormand and Prince 1980) that stop at the end of every cell."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from qsim.core.arrays import Bools, Floats
+from qsim.core.compile import kernel
+
+Derivative: TypeAlias = Callable[[Any, int, float, Floats, Floats], None]
+"""`derivative(model, cell, offset, state, out)`, where `offset` is the time since the break."""
+
+CELL, OFFSET, STEP, POINT = range(4)
+STATE, _TRIAL = 7, 8
+STUCK = -1
+SMALL = 1e-2  # values under this size are held to an absolute error, and others to a relative one
+
+_NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+_WEIGHTS = np.array(
+    [
+        [0, 0, 0, 0, 0, 0],
+        [1 / 5, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ]
+)
+_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+_DENSE = np.array(
+    [
+        -12715105075 / 11282082432,
+        0,
+        87487479700 / 32700410799,
+        -10690763975 / 1880347072,
+        701980252875 / 199316789632,
+        -1453857185 / 822651844,
+        69997945 / 29380423,
+    ]
+)
+
+
+class Walk(NamedTuple):
+    """A solution in progress, which `march` can leave and take up again."""
+
+    breaks: Floats
+    jumps: Bools
+    points: Floats
+    states: Floats
+    """The answer, `[point, component]`."""
+    rows: Floats
+    """The seven slopes of a step, then the state, then a trial state."""
+    cursor: Floats
+    """The cell, the offset in it, the next step's length and the next point to fill."""
+    tolerance: float
+
+
+@kernel(inline="always")
+def march(derivative: Derivative, model: Any, walk: Walk, budget: int) -> int:
+    """Try at most `budget` steps. Returns how many, or STUCK if no step is short enough.
+
+    It is inlined so that a compiled caller can be cached, and `march.py_func` takes a derivative
+    written in Python.
+    """
+    breaks, jumps, points, states, rows, cursor, tolerance = walk
+    cell, point = int(cursor[CELL]), int(cursor[POINT])
+    offset, step = cursor[OFFSET], cursor[STEP]
+    first_stage, tried = 0, 0
+    while cell < len(breaks) - 1 and 0 <= tried < budget:
+        left = breaks[cell + 1] - breaks[cell] - offset
+        last = 1.05 * step >= left
+        length = left if last else min(step, left / 2)
+        for stage in range(first_stage, 7):
+            _set_trial(rows, stage, length)
+            derivative(model, cell, offset + _NODES[stage] * length, rows[_TRIAL], rows[stage])
+        first_stage = 1
+        tried += 1
+        error = _error(rows, length) / tolerance
+        factor = min(max(0.9 * (error + 1e-10) ** -0.2, 0.2), 5.0) if error < np.inf else 0.2
+        if not error <= 1:
+            step = length * factor
+            if step < max(1e-15 * offset, 1e-40):
+                tried = STUCK
+            continue
+        step = max(step, length * factor) if factor >= 1 else length * factor
+        start = breaks[cell] + offset
+        while point < len(points) and points[point] < (
+            breaks[cell + 1] if last else start + length
+        ):
+            _interpolate(rows, length, (points[point] - start) / length, states[point])
+            point += 1
+        _accept(rows)
+        offset += length
+        if last:
+            cell, offset = cell + 1, 0.0
+            first_stage = 0 if jumps[cell] else 1
+    cursor[CELL], cursor[OFFSET], cursor[STEP], cursor[POINT] = cell, offset, step, point
+    return tried
+
+
+@kernel(_nrt=False)
+def _set_trial(rows: Floats, stage: int, length: float) -> None:
+    for i in range(rows.shape[1]):
+        change = 0.0
+        for earlier in range(stage):
+            change += _WEIGHTS[stage, earlier] * rows[earlier, i]
+        rows[_TRIAL, i] = rows[STATE, i] + length * change
+
+
+@kernel(_nrt=False)
+def _error(rows: Floats, length: float) -> float:
+    """The root mean square of the step's relative errors."""
+    total = 0.0
+    for i in range(rows.shape[1]):
+        gap = 0.0
+        for stage in range(7):
+            gap += _ERROR[stage] * rows[stage, i]
+        total += (gap / (SMALL + max(abs(rows[STATE, i]), abs(rows[_TRIAL, i])))) ** 2
+    return length * float(np.sqrt(total / rows.shape[1]))
+
+
+@kernel(_nrt=False)
+def _interpolate(rows: Floats, length: float, share: float, out: Floats) -> None:
+    """The state at `share` of the way through the step, to fourth order."""
+    for i in range(rows.shape[1]):
+        wiggle = 0.0
+        for stage in range(7):
+            wiggle += _DENSE[stage] * rows[stage, i]
+        rise = rows[_TRIAL, i] - rows[STATE, i]
+        bow = length * rows[0, i] - rise
+        twist = rise - length * rows[6, i] - bow + (1 - share) * length * wiggle
+        out[i] = rows[STATE, i] + share * (rise + (1 - share) * (bow + share * twist))
+
+
+@kernel(_nrt=False)
+def _accept(rows: Floats) -> None:
+    for i in range(rows.shape[1]):
+        rows[STATE, i] = rows[_TRIAL, i]
+        rows[0, i] = rows[6, i]
