@@ -38,10 +38,20 @@ def warn_of_negative_rates(estimates: qsim.Estimates, mean: kit.Floats) -> None:
         )
 
 
+def default_step(study: qsim.Study) -> float:
+    """An Euler step of 1/2000 of the horizon, or shorter where a network's rates ask for it."""
+    if study.process:
+        return study.end / 2000
+    net, peak = study.network, study.timeline.bounds()[1].max(axis=0)
+    limited = "waiting-room" in study.features  # admission then turns within a single place
+    paces = 50 * peak[net.service], 50 * peak[net.abandon], limited * peak[net.arrival]
+    return 1 / max(2000 / study.end, float(np.max(paces)))
+
+
 def euler(
     derivative: Derivative, initial: kit.Floats, study: qsim.Study, step: float
 ) -> kit.Floats:
-    """The states at the study's points, by Euler steps of at most `step` that stop at each break."""
+    """The states at the study's points, by Euler steps up to `step` that stop at each break."""
     stops = np.union1d(study.timeline.breaks, study.points)
     work = 30 * (study.end / step + len(stops))  # as compiled Runge-Kutta steps
     kit.check_limit("ode_steps", work, "units of work in Euler steps", "lengthen the step")

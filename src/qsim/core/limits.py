@@ -18,6 +18,7 @@ DEFAULTS: dict[str, float] = {
     "states": 5_000_000,
     "events": 1e12,
     "ode_steps": 1e8,
+    "sampled_values": 50_000_000,
     "scenarios": 1_000,
 }
 

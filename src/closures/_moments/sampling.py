@@ -1,0 +1,81 @@
+"""The moment equations, with each expectation taken as an average over draws."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from closures._moments.surrogates import Surrogate
+from qsim import kit
+
+_RIDGE = 1e-9
+
+
+@functools.lru_cache(maxsize=4)
+def sobol_scores(dimensions: int, samples: int) -> kit.Floats:
+    """Normal scores `[dimension, draw]` whose mean is exactly 0 and covariance the identity."""
+    from scipy.stats import qmc
+
+    power = (samples - 1).bit_length()
+    points = qmc.Sobol(dimensions, seed=0).random_base2(power)[:samples].T
+    scores = special.ndtri((np.floor(points * 2**power) + 0.5) / 2**power)
+    scores -= scores.mean(axis=1, keepdims=True)
+    return np.linalg.solve(np.linalg.cholesky(scores @ scores.T / samples), scores)
+
+
+@dataclass(frozen=True)
+class SampledEquations:
+    """The state is the means, then the covariance matrix by rows."""
+
+    rates: Callable[[float, kit.Floats], kit.Floats]
+    changes: kit.Floats
+    """The jump vectors, `[jump, queue]`."""
+    surrogate: Surrogate
+    scores: Callable[[], kit.Floats]
+
+    def draw(self, state: kit.Floats) -> kit.Floats:
+        """Counts `[queue, draw]` with the surrogate's margins, joined by a Gaussian copula."""
+        n = self.changes.shape[1]
+        variance, root = _factor(state[n:].reshape(n, n))
+        return self.surrogate(root @ self.scores(), state[:n], variance)
+
+    def derivative(self, t: float, state: kit.Floats) -> kit.Floats:
+        """Cov(r, X) is C times the slopes of r's regression on the draws.
+
+        The same slopes move E[r] from the draws' mean to m. So a linear rate is exact even where
+        the draws miss the moments, as Poisson draws must.
+        """
+        n = self.changes.shape[1]
+        if not np.isfinite(state).all():
+            return np.full_like(state, np.nan)
+        counts = self.draw(state)
+        rates = self.rates(t, counts)
+        centre, average = counts.mean(axis=1), rates.mean(axis=1)
+        gaps = counts - centre[:, None]
+        spread = gaps @ gaps.T
+        spread.flat[:: n + 1] += _RIDGE * (spread.diagonal() + (1 + centre**2) * _RIDGE)
+        slopes = np.linalg.solve(spread, gaps @ (rates - average[:, None]).T)
+        expected = average + (state[:n] - centre) @ slopes
+        drift = state[n:].reshape(n, n) @ (slopes @ self.changes)
+        noise = (self.changes.T * expected) @ self.changes
+        return np.concatenate([expected @ self.changes, (drift + drift.T + noise).ravel()])
+
+
+@kit.kernel
+def _factor(covariance: kit.Floats) -> tuple[kit.Floats, kit.Floats]:
+    """The variances, and a Cholesky factor of the correlations that allows them to be singular."""
+    n = len(covariance)
+    variance, root = np.empty(n), np.zeros((n, n))
+    for i in range(n):
+        variance[i], left = max(covariance[i, i], 0.0), 1.0
+        for j in range(i):
+            entry = covariance[i, j] / (np.sqrt(variance[i] * variance[j]) + 1e-12)
+            for k in range(j):
+                entry -= root[i, k] * root[j, k]
+            most = np.sqrt(left)
+            root[i, j] = min(max(entry / root[j, j], -most), most) if root[j, j] > 1e-6 else 0.0
+            left = max(left - root[i, j] ** 2, 0.0)
+        root[i, i] = np.sqrt(left)
+    return variance, root
