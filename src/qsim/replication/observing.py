@@ -81,7 +81,8 @@ def _look_up(table: Floats, counts: Floats) -> Floats:
     values = np.empty_like(counts)
     last = table.shape[1] - 1
     for point in range(counts.shape[0]):
+        row = table[point if len(table) > 1 else 0]
         for replication in range(counts.shape[1]):
             column = np.uint64(min(int(counts[point, replication]), last))
-            values[point, replication] = table[point, column]
+            values[point, replication] = row[column]
     return values

@@ -33,27 +33,27 @@ class _Channel(NamedTuple):
     highest: Floats
 
 
-def cut(timeline: Timeline, points: Floats) -> Cells:
-    """Cut time into cells.
+def cut(timeline: Timeline, points: Floats, outputs: Floats) -> Cells:
+    """Cut time into cells, to report at `outputs`, which include the study's `points`.
 
-    Clocks are reset at the output points, and between them if there are few. These times follow
+    Clocks are reset at the points, and between them if there are few. These times follow
     from the question alone, so scenarios that differ in any model key draw the same numbers.
     """
     edges = np.union1d(points, timeline.breaks[[0, -1]])
     parts = -(-_FEWEST_RESETS // max(len(edges) - 1, 1))
     between = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(1, parts) / parts
     resets = np.union1d(edges, np.minimum(tidy(between), edges[-1]))
-    timeline = timeline.split(resets)
+    timeline = timeline.split(np.append(resets, outputs))
     output = np.full(len(timeline.breaks), -1)
-    output[timeline.cell(points)] = np.arange(len(points))
+    output[timeline.cell(outputs)] = np.arange(len(outputs))
     salt = np.zeros(len(output), np.uint64)
     salt[timeline.cell(resets)] = np.abs(resets).view(np.uint64) + np.uint64(1)
     return Cells(timeline, output, salt)
 
 
-def lay_out(network: Network, points: Floats) -> Schedule:
+def lay_out(network: Network, points: Floats, outputs: Floats) -> Schedule:
     """The schedule of a network, with its queues in `network.order`."""
-    timeline, output, salt = cut(network.timeline, points)
+    timeline, output, salt = cut(network.timeline, points, outputs)
     order, cells = network.order, len(output)
     room = 2 * len(order) + len(network.route_source)
     limits.check("curve_values", cells * room, "pieces of rates", "lengthen the step")

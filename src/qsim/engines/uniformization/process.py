@@ -36,7 +36,7 @@ class ProcessSampler(Sampler):
 
     def __init__(self, study: Study) -> None:
         self.process: JumpProcess = study.jump_process
-        timeline, self.output, salt = cut(study.timeline, study.points)
+        timeline, self.output, salt = cut(study.timeline, study.points, study.points)
         self.breaks = timeline.breaks
         self.resets = salt != 0
         self.salt = np.maximum.accumulate(salt)
