@@ -1,0 +1,222 @@
+"""The `discrete` method: the Geo queue, one period at a time.
+
+Every count is drawn by inversion from its own uniform number, so scenarios on one seed move
+together. To make that quick, each binomial or Poisson law met is kept as a few dozen anchors on
+its distribution function, and a draw walks a few steps up from the nearest.
+"""
+
+import math
+
+import numpy as np
+
+from qsim.core.arrays import Floats, Ints
+from qsim.core.compile import kernel
+from qsim.model.distribution import Distribution
+from qsim.model.study import Study
+from qsim.replication.simulator import Block, Ratio, Sample, Sampler, Simulator
+from qsim.results.estimates import Key
+
+_ARRIVALS, _FRACTIONS, _DEPARTURES = range(3)  # the streams of each queue
+_TOTALS = ("present", "arrived", "served", "lost", "abandoned")
+_PRESENT, _ARRIVED, _SERVED, _LOST, _BUSY = 0, 1, 2, 3, len(_TOTALS)
+_SLOTS, _ANCHORS = 4096, 32
+_NEGLIGIBLE = 1e-18
+_SMALL_MEAN = 32  # below it, a Poisson count is found by walking up from 0
+_LONGEST_TABLE = 1e6
+_LARGEST_COUNT = 1e8
+_CHUNK_DRAWS, _BLOCK_DRAWS, _BLOCK_COUNTS = 2**15, 1e7, 2e6
+
+
+class Discrete(Simulator):
+    """Simulates the discrete-time Geo queue: in each period some leave, and then others come."""
+
+    name = "discrete"
+    fits = frozenset(
+        {"time", "steady-state", "discrete", "general-arrivals", "time-varying", "waiting-room"}
+        | {"network", "backlog", "infinite-servers"}
+    )
+    source = "Feng and Shi 2018"
+    events_per_second = 2e7
+
+    def refusal(self, study: Study) -> str | None:
+        if reason := super().refusal(study):
+            return reason
+        network = study.network
+        busiest = network.timeline.bounds()[1][:, network.arrival].max()
+        if max(busiest, network.initial.max()) > _LARGEST_COUNT:
+            return f"it does not handle more than {_LARGEST_COUNT:,.0f} customers at once"
+        return None
+
+    def prepare(self, study: Study, *, log: bool = False, long_run: bool = False) -> Sampler:
+        return _PeriodSampler(study)
+
+
+class _CountLaw:
+    """A distribution of arrivals, with its distribution function as a table if that is short."""
+
+    def __init__(self, law: Distribution) -> None:
+        self.law = law
+        low, high = law.ppf([1e-15, 1 - 1e-15])
+        self.values = np.arange(low, high + 1) if high - low < _LONGEST_TABLE else None
+        self.cumulative = np.empty(0) if self.values is None else law.cdf(self.values[:-1])
+
+    def counts(self, uniforms: Floats) -> Floats:
+        if self.values is None:
+            return self.law.ppf(uniforms)
+        return self.values[self.cumulative.searchsorted(uniforms, "right")]
+
+
+class _PeriodSampler(Sampler):
+    """Stations on the discrete clock never exchange customers, so each runs alone."""
+
+    def __init__(self, study: Study) -> None:
+        self.names, self.network = study.queue_names, study.network
+        self.points, self.periods = study.points.astype(np.int64), int(study.end)
+        self.laws = [[_CountLaw(law) for law in queue.arrivals] for queue in study.queues]
+        most = min(_BLOCK_DRAWS / self.periods, _BLOCK_COUNTS / len(self.points)) / len(self.names)
+        self.block_size = 2 ** int(np.log2(np.clip(most, 8, 1024)))
+
+    def sample(self, block: Block) -> Sample:
+        counts = np.empty((len(self.points), len(self.names), block.size))
+        sample = Sample(counts, counters={"events": 0.0})
+        for queue, name in enumerate(self.names):
+            counts[:, queue], state, staffed = self._run(queue, block)
+            totals = dict(zip(_TOTALS, state, strict=False))
+            if 0 < staffed < math.inf:
+                totals["utilisation"] = state[_BUSY] / staffed
+            sample.totals |= {Key(name, total): Ratio(values) for total, values in totals.items()}
+            sample.counters["events"] += float(state[_ARRIVED].sum() + state[_SERVED].sum())
+        return sample
+
+    def _run(self, queue: int, block: Block) -> tuple[Floats, Floats, float]:
+        """One queue's counts at the points, its final state, and its staffed time."""
+        streams = [np.random.default_rng(block.stream(queue, use)) for use in range(3)]
+        poissons, binomials = _empty_store(), _empty_store()
+        state = np.zeros((_BUSY + 1, block.size))
+        state[_PRESENT] = self.network.initial[queue]
+        counts, staffed = np.empty((len(self.points), block.size)), 0.0
+        chunk = max(_CHUNK_DRAWS // block.size, 1)
+        for first in range(0, self.periods, chunk):
+            periods = np.arange(first, min(first + chunk, self.periods))
+            at = self.network.at(periods)
+            rate, chance, servers, capacity = (
+                np.ascontiguousarray(curve[:, queue])
+                for curve in (at.arrival_rate, at.service_rate, at.servers, at.capacity)
+            )
+            shape = len(periods), block.size
+            arrivals = streams[_ARRIVALS].random(shape)
+            for phase, law in enumerate(laws := self.laws[queue]):
+                rows = slice((phase - first) % len(laws), None, len(laws))
+                arrivals[rows] = law.counts(arrivals[rows])
+            if not laws:
+                fractions = streams[_FRACTIONS].random(shape)
+                _to_poisson(arrivals, fractions, rate, block.levels.astype(float), poissons)
+            path = streams[_DEPARTURES].random(shape)
+            offsets = (chance * 1_000_003).astype(np.int64)  # spreads the laws over the store
+            _advance(state, path, arrivals, chance, offsets, servers, capacity, binomials)
+            seen = slice(*self.points.searchsorted([first, first + len(periods)]))
+            counts[seen] = path[self.points[seen] - first]
+            staffed += servers.sum()
+        counts[self.points == self.periods] = state[_PRESENT]
+        return counts, state, staffed
+
+
+Store = tuple[Floats, Floats]
+"""For each slot, the (a, b) of the law it holds, and that law's anchors: (k, P(X = k), P(X ≤ k))."""
+
+
+def _empty_store() -> Store:
+    return np.full((_SLOTS, 2), -1.0), np.empty((_SLOTS, _ANCHORS, 3))
+
+
+@kernel
+def _advance(
+    state: Floats,
+    path: Floats,
+    arrivals: Floats,
+    chance: Floats,
+    offsets: Ints,
+    servers: Floats,
+    capacity: Floats,
+    store: Store,
+) -> None:
+    """Run the periods. `path` brings their uniforms, and leaves with the count at each start."""
+    laws, anchors = store
+    for period in range(len(path)):
+        odds = chance[period] / (1 - chance[period])
+        for run in range(path.shape[1]):
+            present = state[_PRESENT, run]
+            busy = leaving = min(present, servers[period])
+            if chance[period] < 1:
+                slot = (int(busy) + offsets[period]) % _SLOTS
+                leaving = _quantile(path[period, run], busy * odds, odds, laws, anchors, slot)
+            admitted = min(arrivals[period, run], max(capacity[period] - present + leaving, 0.0))
+            path[period, run] = present
+            state[_PRESENT, run] = present - leaving + admitted
+            state[_ARRIVED, run] += arrivals[period, run]
+            state[_SERVED, run] += leaving
+            state[_LOST, run] += arrivals[period, run] - admitted
+            state[_BUSY, run] += busy
+
+
+@kernel
+def _to_poisson(
+    uniforms: Floats, spare: Floats, rates: Floats, levels: Floats, store: Store
+) -> None:
+    """Turn uniforms into counts. A large mean is split into a whole part, whose law is stored,
+    and a fraction."""
+    laws, anchors = store
+    known, none = 0.0, 1.0
+    for period in range(len(uniforms)):
+        for run in range(len(levels)):
+            mean, u, count = rates[period] * levels[run], uniforms[period, run], 0.0
+            if mean >= _SMALL_MEAN:
+                whole = int(mean)
+                count = _quantile(u, float(whole), 0.0, laws, anchors, whole % _SLOTS)
+                mean, u = mean - whole, spare[period, run]
+            if mean != known:
+                known, none = mean, math.exp(-mean)
+            uniforms[period, run] = count + _walk_up(u, mean, 0.0, 0.0, none, none)
+
+
+@kernel(inline="always")
+def _quantile(u: float, a: float, b: float, laws: Floats, anchors: Floats, slot: int) -> float:
+    """A quantile of the law with P(k + 1) / P(k) = (a − bk) / (k + 1): Poisson, or binomial."""
+    if laws[slot, 0] != a or laws[slot, 1] != b:
+        laws[slot, 0], laws[slot, 1] = a, b
+        _set_anchors(a, b, anchors[slot])
+    near = int(u * _ANCHORS)
+    return _walk_up(u, a, b, anchors[slot, near, 0], anchors[slot, near, 1], anchors[slot, near, 2])
+
+
+@kernel(inline="always")
+def _walk_up(u: float, a: float, b: float, k: float, mass: float, cumulative: float) -> float:
+    while cumulative <= u:
+        mass *= (a - b * k) / (k + 1)
+        if mass < _NEGLIGIBLE * u:  # rounding has left the total a hair under 1
+            break
+        k += 1
+        cumulative += mass
+    return k
+
+
+@kernel
+def _set_anchors(a: float, b: float, anchors: Floats) -> None:
+    """Find the quantiles at 0, 1/32, 2/32 and so on."""
+    mode = k = float(math.floor((a + b) / (1 + b)))
+    mass = total = 1.0
+    while mass > _NEGLIGIBLE:
+        mass *= max(a - b * k, 0.0) / (k + 1)
+        total += mass
+        k += 1
+    k, mass = mode, 1.0
+    while k > 0 and (below := mass * k / (a - b * (k - 1))) > _NEGLIGIBLE * total:
+        k, mass = k - 1, below
+        total += mass
+    mass = cumulative = mass / total
+    for anchor in range(_ANCHORS):
+        while cumulative <= anchor / _ANCHORS:
+            mass *= (a - b * k) / (k + 1)
+            k += 1
+            cumulative += mass
+        anchors[anchor, 0], anchors[anchor, 1], anchors[anchor, 2] = k, mass, cumulative
