@@ -16,6 +16,7 @@ DEFAULTS: dict[str, float] = {
     "curve_pieces": 200_000,
     "curve_values": 20_000_000,
     "states": 5_000_000,
+    "state_updates": 1e12,
     "events": 1e12,
     "ode_steps": 1e8,
     "sampled_values": 50_000_000,
