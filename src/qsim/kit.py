@@ -2,10 +2,11 @@
 
 from qsim.core.arrays import Bools, Floats, Ints
 from qsim.core.compile import kernel
+from qsim.core.errors import suggest
 from qsim.core.files import check_writable, write_csv, write_text
 from qsim.core.limits import check as check_limit
 from qsim.methods.base import Method
-from qsim.methods.moment_closure import Tail
+from qsim.methods.moment_closure import Tail, add_occupancy
 from qsim.methods.moments.solver import RoughEquationsError, integrate
 from qsim.methods.registry import get_method, list_closures
 from qsim.model.atoms import atoms
@@ -15,7 +16,7 @@ from qsim.model.network import Network
 from qsim.model.queue import Queue
 from qsim.model.timeline import Timeline
 from qsim.results.metrics import METRICS
-from qsim.results.plotting import axis_label, literal
+from qsim.results.plotting import axes, axis_label, literal
 from qsim.results.storage import fingerprint
 from qsim.studies.choosing import choose_method
 from qsim.theory.customers import customer_tables, has_customer_tables
@@ -37,7 +38,9 @@ __all__ = [
     "RoughEquationsError",
     "Tail",
     "Timeline",
+    "add_occupancy",
     "atoms",
+    "axes",
     "axis_label",
     "check_limit",
     "check_writable",
@@ -54,6 +57,7 @@ __all__ = [
     "literal",
     "station_metrics",
     "stations_in_line",
+    "suggest",
     "write_csv",
     "write_text",
 ]
