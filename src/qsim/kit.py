@@ -21,6 +21,7 @@ from qsim.results.storage import fingerprint
 from qsim.studies.choosing import choose_method
 from qsim.theory.customers import customer_tables, has_customer_tables
 from qsim.theory.erlang import erlang
+from qsim.theory.stability import check_stable
 from qsim.theory.station import station_metrics
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "axes",
     "axis_label",
     "check_limit",
+    "check_stable",
     "check_writable",
     "choose_method",
     "customer_tables",
