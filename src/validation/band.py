@@ -1,0 +1,87 @@
+"""A band around a simulated result that holds the truth at every point of every series at once."""
+
+import math
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.special import stdtrit
+
+import qsim
+from qsim import kit
+from qsim.kit import Floats
+
+Key: TypeAlias = tuple[str, str, str]
+"""The queue, the metric and the other queue, as in `Result.series`."""
+
+MISS_RATE = 0.01
+
+# The skewness of one replication's influence on an estimate. It grows with the moment's order.
+_SKEW = {"variance": 5, "flow_time_variance": 10, "covariance": 5, "skewness": 15, "kurtosis": 40}
+_IN_TIME_UNITS = ("wait_mean", "flow_time_mean", "flow_time_variance")
+_FEW_EVENTS = 25
+_LOOKS_IN_A_LONG_RUN = 50
+
+
+class Band(NamedTuple):
+    low: Floats
+    high: Floats
+
+
+def simultaneous_band(result: qsim.Result) -> dict[Key, Band]:
+    """The band of each series. It has no width where the result has no sampling error.
+
+    Bonferroni's bound shares `MISS_RATE` among all points, whatever their correlation. A sample
+    that has missed some rare events understates its own standard error s, so, as in Wilson's
+    interval, a distance d from the estimate is judged by the variance that would hold there:
+    d² ≤ z² (s² + g d), where the grain g is what one more event would add to the estimate.
+    """
+    count = result.replications
+    if count is None:
+        return {key: Band(series.value, series.value) for key, series in result.series.items()}
+    points = sum(np.isfinite(series.value).sum() for series in result.series.values())
+    z = -float(stdtrit(count - 1, MISS_RATE / 2 / max(points, 1)))
+    looks = count * (_LOOKS_IN_A_LONG_RUN if result.study.over == "steady-state" else 1)
+    bands: dict[Key, Band] = {}
+    for key, (value, stderr, _, _) in result.series.items():
+        known = np.where(np.isfinite(value), value, 0.0)
+        stderr = np.nan_to_num(0 * known if stderr is None else stderr, posinf=0)
+        metric = kit.METRICS[key.metric]
+        down, up = _grains(key.metric, known, stderr, count, looks)
+        bands[key] = Band(
+            np.maximum(value - _reach(z, stderr, down), metric.low),
+            np.minimum(value + _reach(z, stderr, up), metric.high),
+        )
+    return bands
+
+
+def _reach(z: float, stderr: Floats, grain: Floats) -> Floats:
+    shift = z * z * grain / 2
+    return shift + np.hypot(z * stderr, shift)
+
+
+def _grains(
+    name: str, value: Floats, stderr: Floats, count: int, looks: int
+) -> tuple[Floats, Floats]:
+    """The grain below the estimate, and above it."""
+    metric = kit.METRICS[name]
+    unit = (np.abs(value).max() or 1.0) if name in _IN_TIME_UNITS else 1.0
+    least = np.full_like(value, unit / looks)
+    skewed = np.maximum(least, _SKEW.get(name, 1) * stderr / math.sqrt(count))
+    if name in ("skewness", "kurtosis"):  # of a rare event, they go as a power of its rarity
+        skewed = np.maximum(skewed, 4 * stderr**2 / (1 + np.abs(value)))
+    if metric.low < 0:
+        return skewed, skewed
+    # `busy` is bounded by the servers, and its rare events are the idle spells.
+    ceiling = value.max() + least if name == "busy" else metric.high
+    down = np.maximum(least, _event_size(ceiling - value, stderr, stderr.max() / math.sqrt(count)))
+    return down, np.maximum(skewed, _event_size(value, stderr, 0.0))
+
+
+def _event_size(room: Floats, stderr: Floats, most: float) -> Floats:
+    """What one event adds to an estimate that lies `room` from its bound, and is a sum of events.
+
+    Points that saw few events, or none, take the largest size seen along the series.
+    """
+    size = np.divide(stderr**2, room, out=np.zeros_like(stderr), where=room > 0)
+    size = np.minimum(size, most) if most else size
+    return 1.5 * np.where(room**2 <= _FEW_EVENTS * stderr**2, size.max(), size)

@@ -1,0 +1,149 @@
+"""What a scoreboard shows in a terminal, a notebook and its page."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from validation import league, pages, views, wording
+from validation.comparison import Comparison
+from validation.grids import Cell, Grid, error_cell, words
+
+if TYPE_CHECKING:
+    from validation.scoreboard import Scoreboard
+
+Cases = Mapping[str, Comparison]
+
+_POINTS_IN_A_PLOT = 130
+
+
+def league_grid(name: str, cases: Cases) -> Grid:
+    """A family's ranking. The closures' column is headed by the family's name."""
+    headings = ["rank", name, "cases", "duels won", "median error", "worst", "agrees"]
+    records = league.records(cases)
+    ranks = Counter(record.rank for record in records)
+    rows = []
+    for record in records:
+        remarks = {
+            f"failed on {record.failed}": record.failed,
+            f"no {record.omits}": record.omits,
+            f"simulation wins {record.simulation_wins}": record.simulation_wins,
+        }
+        worst = record.worst_case
+        rows.append(
+            [
+                Cell(f"{record.rank}{'=' if ranks[record.rank] > 1 else ' '}"),
+                words(record.closure),
+                Cell(str(record.cases)),
+                Cell(f"{record.duels_won:.0%}" if len(records) > 1 else ""),
+                error_cell(record.error),
+                error_cell(record.worst_error, hint=worst, link=worst and _anchor(worst)),
+                Cell(str(record.agrees)),
+                Cell(wording.amount(record.seconds)),
+                Cell(wording.amount(record.speed_up, unit="x")),
+                words("; ".join(text for text, applies in remarks.items() if applies)),
+            ]
+        )
+    return Grid([*headings, "seconds", "speed-up", "remarks"], rows)
+
+
+def points(cases: Cases) -> dict[str, list[tuple[float, float]]]:
+    """Each closure's seconds and error on each case."""
+    found: dict[str, list[tuple[float, float]]] = {}
+    for comparison in cases.values():
+        for standing in comparison.standings:
+            if math.isfinite(standing.error):
+                found.setdefault(standing.closure, []).append((standing.seconds, standing.error))
+    return found
+
+
+def page(board: "Scoreboard") -> dict[str, Any]:
+    """The content of the scoreboard's page."""
+    return {
+        "title": "Scoreboard",
+        "board": board,
+        "palette": board.colours,
+        "handles": list(board.colours),
+        "overview": _overview(board),
+        "families": [_family(name, cases, board) for name, cases in board.families.items()],
+    }
+
+
+def _anchor(name: str) -> str:
+    return "#" + "-".join(name.split())
+
+
+def _overview(board: "Scoreboard") -> Grid:
+    """Each closure's median error in each family."""
+    table = [{r.closure: r for r in league.records(cases)} for cases in board.families.values()]
+    rows = []
+    for overall in league.records(board.comparisons):
+        cells = [words(overall.closure + " *" * bool(overall.omits))]
+        for name, records in zip(board.families, table, strict=True):
+            if record := records.get(overall.closure):
+                hint = f"rank {record.rank}, on {record.cases} cases"
+                cell = error_cell(record.error, hint=hint, link=_anchor(name))
+                cells.append(cell._replace(style=cell.style + " best" * (record.rank == 1)))
+            else:
+                cells.append(Cell(""))
+        rows.append(cells)
+    return Grid(["closure", *board.families], rows)
+
+
+def _family(name: str, cases: Cases, board: "Scoreboard") -> dict[str, Any]:
+    labels = [record.closure for record in league.records(cases)]
+    dots = points(cases)
+    return {
+        "name": name,
+        "anchor": _anchor(name)[1:],
+        "ranking": league_grid(name, cases),
+        "frontier": pages.frontier_picture(dots, board.colours) if dots else None,
+        "map": _failure_map(cases, labels),
+        "factors": _factor_map(cases, labels),
+        "cases": [_case(case, comparison, board) for case, comparison in cases.items()],
+    }
+
+
+def _failure_map(cases: Cases, labels: list[str]) -> Grid:
+    rows = []
+    for case, comparison in cases.items():
+        cells = {
+            label: Cell(failure.verdict, "broken", failure.message)
+            for label, failure in comparison.failures.items()
+        }
+        for standing in comparison.standings:
+            hint = "; ".join([standing.verdict, *standing.warnings[:2]])
+            cell = error_cell(standing.error, agrees=standing.agrees, hint=hint)
+            cells[standing.closure] = cell._replace(text="⚠ " * bool(standing.warnings) + cell.text)
+        name = words(case.rpartition("/")[2], _anchor(case))
+        method = words(comparison.reference.method)
+        rows.append([name, method, *(cells.get(label, Cell("")) for label in labels)])
+    return Grid(["case", "reference", *labels], rows)
+
+
+def _factor_map(cases: Cases, labels: list[str]) -> Grid | None:
+    """Median errors by the level of each factor, where cases are named like `load-1_size-20`."""
+    levels = {case: case.rpartition("/")[2].split("_") for case in cases}
+    factors = {tuple(level.partition("-")[0] for level in each) for each in levels.values()}
+    if len(factors) > 1 or len(cases) < 4 or len(next(iter(factors))) < 2:
+        return None
+    rows = []
+    for column in zip(*levels.values(), strict=True):
+        for level in dict.fromkeys(column):
+            errors = points({case: cases[case] for case in cases if level in levels[case]})
+            medians = (league.median(e for _, e in errors.get(label, ())) for label in labels)
+            rows.append([words(level.replace("-", " ", 1)), *map(error_cell, medians)])
+    return Grid(["cases with", *labels], rows)
+
+
+def _case(case: str, comparison: Comparison, board: "Scoreboard") -> dict[str, Any]:
+    queues = views.hardest_queues(comparison)[:1]
+    keys = [(queue, metric, "") for queue in queues for metric in comparison.metrics]
+    return {
+        "name": case.rpartition("/")[2],
+        "anchor": _anchor(case)[1:],
+        "comparison": comparison,
+        "reference": wording.provenance(comparison.reference),
+        "ranking": views.ranking_grid(comparison),
+        "plots": views.plots(comparison, keys, board.colours, _POINTS_IN_A_PLOT),
+    }

@@ -1,0 +1,175 @@
+"""Closures drawn over a reference, their errors, and error against time."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+import qsim
+from qsim import kit
+from qsim.kit import Floats, Ints
+from validation import wording
+from validation.band import Band, Key
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_INK, _BAND = "#1c2430", "#c9ced6"
+_PALETTE = (
+    *("#d55e00", "#0072b2", "#009e73", "#b04fa6", "#e6a100", "#56b4e9"),
+    *("#8c564b", "#7f7f1e", "#e7298a", "#5e4fc2", "#00a0a8", "#6b7280"),
+)
+_MOST_POINTS = 400
+
+
+class Panel(NamedTuple):
+    """One series of a comparison."""
+
+    key: Key
+    reference: qsim.Result
+    band: Band
+    results: Mapping[str, qsim.Result]
+    """The best first."""
+    colours: Mapping[str, str]
+    most_points: int = _MOST_POINTS
+
+    @property
+    def title(self) -> str:
+        return wording.subject(self.key, self.reference.study)
+
+    @property
+    def truth(self) -> Floats:
+        return self.values(self.reference)
+
+    def values(self, result: qsim.Result) -> Floats:
+        value = result.series[self.key].value  # type: ignore[index]
+        return np.where(np.isfinite(value), value, np.nan)
+
+    def lines(self) -> dict[str, Floats]:
+        return {name: self.values(r) for name, r in self.results.items() if self.key in r.series}
+
+    def thinned(self) -> Ints:
+        """The points to draw: of each run of them, the one where the reference strays most."""
+        stride = math.ceil(len(self.truth) / self.most_points)
+        runs = np.pad(np.nan_to_num(self.truth), (0, -len(self.truth) % stride), "edge")
+        runs = runs.reshape(-1, stride)
+        extremes = np.abs(runs - runs.mean()).argmax(axis=1)
+        return np.minimum(stride * np.arange(len(runs)) + extremes, len(self.truth) - 1)
+
+
+def colours(labels: Iterable[str]) -> dict[str, str]:
+    return {label: _PALETTE[place % len(_PALETTE)] for place, label in enumerate(labels)}
+
+
+def draw_values(panel: Panel, ax: "Axes") -> None:
+    """Each closure over the reference and its band."""
+    _draw(panel, ax, np.zeros_like(panel.truth))
+    low, high = (edge[np.isfinite(edge)] for edge in panel.band)
+    if panel.reference.study.over != "steady-state" and len(low) and high.max() > low.min():
+        # A closure that runs away leaves the frame, and the errors beneath still show it.
+        room, (bottom, top) = (high.max() - low.min()) / 2, ax.get_ylim()
+        ax.set_ylim(max(bottom, low.min() - room), min(top, high.max() + room))
+
+
+def draw_errors(panel: Panel, ax: "Axes") -> None:
+    """Each closure less the reference, on a scale that is linear near zero and then logarithmic."""
+    _draw(panel, ax, panel.truth)
+    noise = np.nan_to_num(panel.band.high - panel.band.low) / 2
+    gaps = [np.nan_to_num(np.abs(line - panel.truth)).max() for line in panel.lines().values()]
+    largest = max(*gaps, float(np.quantile(noise, 0.9)), 1e-9)
+    if panel.reference.study.over == "steady-state":
+        return
+    top = math.floor(math.log10(largest))
+    linear = max(math.ceil(math.log10(max(np.median(noise), min(gaps), 1e-12))) - 1, top - 2)
+    ticks = [10.0**power for power in range(min(linear + (linear < top), top), top + 1)]
+    ticks = [*(-tick for tick in ticks), 0, *ticks]
+    ax.set_yscale("asinh", linear_width=10.0 ** min(linear, top))
+    ax.set_yticks(ticks, [f"{tick:+g}".replace("-", "−") if tick else "0" for tick in ticks])
+    ax.set_yticks([], minor=True)
+    ax.set_ylim(-1.4 * largest, 1.4 * largest)
+
+
+def standalone(draw: Callable[[Panel, "Axes"], None], panel: Panel, ax: "Axes | None") -> "Axes":
+    """A drawing with its title, labels and legend, on the axes given or on new ones."""
+    ax = kit.axes(ax)
+    draw(panel, ax)
+    study, label = panel.reference.study, kit.METRICS[panel.key[1]].label
+    label = f"error in the {label}" if draw is draw_errors else label
+    if study.over == "steady-state":
+        ax.set_xlabel(label)
+    else:
+        ax.set(xlabel=kit.axis_label(study), ylabel=label)
+        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set_title(kit.literal(panel.title), loc="left")
+    return ax
+
+
+def draw_frontier(
+    points: Mapping[str, Sequence[tuple[float, float]]],
+    palette: Mapping[str, str],
+    simulation: Sequence[tuple[float, float]],
+    ax: "Axes",
+) -> None:
+    """Error against seconds: each closure's cases and their median, and simulation as a line."""
+    if simulation:
+        seconds, errors = np.transpose(simulation)
+        ax.plot(seconds, 100 * errors, color=_INK, lw=1.2, ls="--", label="simulation")
+    for name, pairs in points.items():
+        seconds, errors = np.transpose(pairs)
+        errors = 100 * np.clip(errors, 1e-5, 1e3)
+        style: dict[str, Any] = {"color": palette[name], "mew": 0, "gid": _handle(name, palette)}
+        if len(pairs) > 1:
+            ax.plot(seconds, errors, "o", ms=4, alpha=0.4, **style)
+        middle = np.median(seconds), np.median(errors)
+        ax.plot(*middle, "o", ms=10, label=kit.literal(name), zorder=3, **style)
+    ax.set(xscale="log", yscale="log", xlabel="time taken", ylabel="error")
+    ax.xaxis.set_major_formatter(lambda value, _: wording.duration(value))
+    ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}%")
+    for limits, limit in ((ax.get_xlim(), ax.set_xlim), (ax.get_ylim(), ax.set_ylim)):
+        limit(limits[0] / 2, max(2 * limits[1], 15 * limits[0]))
+    ax.minorticks_off()
+
+
+def _draw(panel: Panel, ax: "Axes", origin: Floats) -> None:
+    low, high, truth = (values - origin for values in (*panel.band, panel.truth))
+    lines = {name: values - origin for name, values in panel.lines().items()}
+    reference = f"{panel.reference.method} (reference)"
+    if panel.reference.study.over == "steady-state":
+        ax.axvspan(low[0], high[0], color=_BAND, lw=0)
+        ax.axvline(truth[0], color=_INK, lw=1, label=reference)
+        for row, (name, value) in enumerate(lines.items()):
+            style = {"color": panel.colours[name], "gid": _handle(name, panel.colours)}
+            ax.plot([truth[0], value[0]], [row, row], "o-", markevery=[1], lw=1.5, **style)
+            off = wording.percent(abs(value[0] - truth[0]) / (abs(panel.truth[0]) or math.nan))
+            ax.annotate(off, (value[0], row), (0, 7), textcoords="offset points", ha="center")
+        ax.set_yticks(range(len(lines)), [kit.literal(name) for name in lines])
+        ax.set_ylim(len(lines) - 0.5, -0.8)
+        ax.use_sticky_edges = False
+        ax.margins(x=0.15)
+        ax.locator_params(axis="x", nbins=4)
+        ax.ticklabel_format(axis="x", useOffset=False)
+        return
+    shown = panel.thinned()
+    at, marker = panel.reference.study.points[shown], "o" if len(shown) < 15 else None
+    if panel.reference.replications:
+        ax.fill_between(at, low[shown], high[shown], color=_BAND, lw=0, label="its noise band")
+    ax.plot(at, truth[shown], color=_INK, lw=0.9, ls=(0, (4, 2)), label=reference, zorder=4)
+    for place, (name, value) in enumerate(lines.items()):
+        ax.plot(
+            at,
+            value[shown],
+            color=panel.colours[name],
+            lw=1.3,
+            marker=marker,
+            ms=3,
+            label=kit.literal(name),
+            gid=_handle(name, panel.colours),
+            zorder=3 - place / len(lines),
+        )
+    ax.margins(x=0)
+
+
+def _handle(name: str, palette: Mapping[str, str]) -> str:
+    """The class by which a page shows or hides a closure."""
+    return f"closure-{list(palette).index(name)}"

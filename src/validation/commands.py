@@ -1,0 +1,253 @@
+"""`qsim compare`, `qsim validate` and `qsim check`. Heavy modules are imported inside each."""
+
+import contextlib
+import math
+import shutil
+import textwrap
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import qsim
+import validation
+from qsim import terminal
+
+if TYPE_CHECKING:
+    from validation.comparison import Comparison
+    from validation.scoreboard import Scoreboard
+
+_MOST_LINES = 12
+_TIME_LIMIT = 120.0
+
+Closures = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--closure",
+        "-c",
+        metavar="NAME[:KEY=VALUE,...]",
+        help="A closure to score, with its options. Repeatable. Default: all that fit.",
+    ),
+]
+Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page with plots.")]
+Metrics = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--metric",
+        metavar="NAME",
+        help="Rank and gate on this. Repeatable. Default: mean, variance.",
+    ),
+]
+TimeLimit = Annotated[
+    float, typer.Option(metavar="SECONDS", help="Stop a closure after this long.")
+]
+FailAbove = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ERROR",
+        help="Exit with 1 if an error is above this (0.05 or 5%), or a closure fails.",
+    ),
+]
+
+
+def compare(
+    model: terminal.Model,
+    closure: Closures = None,
+    reference: Annotated[
+        str, typer.Option(metavar="METHOD", help="exact, or a simulator; auto is the fastest.")
+    ] = "auto",
+    replications: terminal.Replications = None,
+    seed: terminal.Seed = None,
+    jobs: terminal.Jobs = None,
+    out: terminal.Out = None,
+    report: Report = None,
+    metric: Metrics = None,
+    settings: terminal.Settings = None,
+    plugin: terminal.Plugins = None,
+    time_limit: TimeLimit = _TIME_LIMIT,
+    fail_above: FailAbove = None,
+) -> None:
+    """Score every closure that fits a model, and say which to trust.
+
+    Example: qsim compare network --seed 1 --out scores.csv --report report.html
+    """
+    from qsim import kit
+    from validation import views, wording
+
+    limit = _fraction(fail_above)
+    study = terminal.load_study(model, settings)
+    kit.check_writable(out, report, reading=model)
+    found = validation.compare(
+        study,
+        _split(closure),
+        reference,
+        replications=replications,
+        seed=seed,
+        jobs=jobs,
+        metrics=metric,
+        time_limit=time_limit,
+        plugins=plugin or (),
+    )
+    terminal.say(study.name or model)
+    terminal.say(f"Reference: {wording.provenance(found.reference)}\n")
+    views.ranking_grid(found).print()
+    terminal.say(f"\n{textwrap.fill(found.advice, min(shutil.get_terminal_size().columns, 100))}")
+    _finish(found, out, report, limit, scored=bool(found.results))
+
+
+def validate(
+    parts: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[PART]...",
+            help="Families or cases of the suite, or your own folders or files. Default: all.",
+            show_default=False,
+        ),
+    ] = None,
+    closure: Closures = None,
+    reference: Annotated[
+        str | None,
+        typer.Option(
+            metavar="METHOD", help="exact or simulation. Default: exact where it is cheap."
+        ),
+    ] = None,
+    replications: terminal.Replications = None,
+    seed: Annotated[int, typer.Option(metavar="S", help="Fixes the simulated references.")] = 0,
+    jobs: terminal.Jobs = None,
+    out: terminal.Out = None,
+    report: Report = None,
+    metric: Metrics = None,
+    plugin: terminal.Plugins = None,
+    time_limit: TimeLimit = _TIME_LIMIT,
+    fail_above: FailAbove = None,
+    cache: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Keep references here, not in your cache folder."),
+    ] = None,
+    no_cache: Annotated[bool, typer.Option("--no-cache", help="Compute every reference.")] = False,
+    list_cases: Annotated[bool, typer.Option("--list", help="List the cases and stop.")] = False,
+) -> None:
+    """Score closures on the standard suite, or on your own models.
+
+    Example: qsim validate grid stress --closure gva --closure marginal --report scoreboard.html
+    """
+    from qsim import kit
+    from validation import board_views
+
+    if list_cases:
+        studies = validation.load_suite(parts)
+        terminal.print_table(["case", "about"], ([case, s.name] for case, s in studies.items()))
+        return
+    limit = _fraction(fail_above)
+    for part in parts or [""]:
+        kit.check_writable(out, report, reading=part)
+    with _printing_warnings():
+        board = validation.validate(
+            _split(closure),
+            parts,
+            reference,
+            replications=replications,
+            seed=seed,
+            jobs=jobs,
+            metrics=metric,
+            time_limit=time_limit,
+            plugins=plugin or (),
+            cache=False if no_cache else cache or True,
+            progress=True,
+        )
+    for name, cases in board.families.items():
+        board_views.league_grid(name, cases).print()
+        terminal.say()
+    exact = sum(each.reference.replications is None for each in board.comparisons.values())
+    total = len(board.comparisons)
+    terminal.say(f"Cases: {exact} against a reference without noise, {total - exact} simulated.")
+    scored = any(each.results for each in board.comparisons.values())
+    _finish(board, out, report, limit, scored=scored)
+
+
+def check(
+    closures: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[CLOSURE]...",
+            help="NAME or NAME:KEY=VALUE,... Default: those in the --plugin files.",
+            show_default=False,
+        ),
+    ] = None,
+    plugin: terminal.Plugins = None,
+    time_limit: TimeLimit = _TIME_LIMIT,
+) -> None:
+    """Check that a closure keeps the rules, and its own claims.
+
+    Example: qsim check gva
+    """
+    loaded = terminal.load_plugins(plugin)
+    if not (closures or loaded):
+        raise qsim.InputError("name a closure to check; `qsim closures list` shows them")
+    passed = True
+    for name in closures or loaded:
+        found = validation.check(name, on_fail="return", time_limit=time_limit)
+        found.grid().print()
+        count = len(found.problems)
+        terminal.say(f"\n{name} passed {count - len(found.failed)} of {count} checks.")
+        passed &= found.passed
+    if not passed:
+        raise typer.Exit(1)
+
+
+def _split(closures: Sequence[str] | None) -> list[str] | None:
+    """Names without options may also be given together, as in `--closure gva,gck`."""
+    names = [
+        name for text in closures or () for name in ([text] if ":" in text else text.split(","))
+    ]
+    return names or None
+
+
+def _fraction(text: str | None) -> float | None:
+    if text is None:
+        return None
+    with contextlib.suppress(ValueError):
+        value = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        if 0 <= value < math.inf:
+            return value
+    raise qsim.InputError(f"--fail-above is {text!r}; give an error such as 0.05 or 5%")
+
+
+@contextlib.contextmanager
+def _printing_warnings() -> Iterator[None]:
+    """Show the warnings that belong to no result, such as those of the cache."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", qsim.QsimWarning)
+        yield
+    _warn([str(warning.message) for warning in caught], "warning")
+
+
+def _warn(lines: Sequence[str], label: str) -> None:
+    for line in lines[:_MOST_LINES]:
+        terminal.warn(line, label)
+    if len(lines) > _MOST_LINES:
+        terminal.warn(f"and {len(lines) - _MOST_LINES} more; see --out or --report", label)
+
+
+def _finish(
+    found: "Comparison | Scoreboard",
+    out: Path | None,
+    report: Path | None,
+    limit: float | None,
+    *,
+    scored: bool,
+) -> None:
+    """Print the warnings, write the files, and apply the gate."""
+    _warn(found.warnings, "warning")
+    if out:
+        found.to_csv(out)
+    if report:
+        found.to_html(report)
+    if out or report:
+        terminal.say(f"\nWrote {', '.join(str(path) for path in (out, report) if path)}")
+    breaches = [] if limit is None else found.breaches(limit)
+    _warn(breaches, "gate failed")
+    if breaches or not scored:
+        raise typer.Exit(1)

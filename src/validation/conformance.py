@@ -1,0 +1,88 @@
+"""Running the conformance checks, as a function and as a pytest decorator."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from validation import contenders, isolation, pages
+from validation.checks import CheckError, checks_for
+from validation.contenders import ClosureLike
+from validation.grids import Cell, Grid, words
+
+__all__ = ["CheckError", "Conformance", "check", "parametrize_with_checks"]
+
+
+@dataclass(frozen=True, repr=False)
+class Conformance:
+    """What `check` found."""
+
+    closure: str
+    problems: Mapping[str, str]
+    """By the name of each check that was run: what is wrong, or "" if it passed."""
+
+    @property
+    def failed(self) -> dict[str, str]:
+        return {name: problem for name, problem in self.problems.items() if problem}
+
+    @property
+    def passed(self) -> bool:
+        return not self.failed
+
+    def grid(self) -> Grid:
+        rows = [
+            [words(name), Cell("FAILED" if problem else "passed", "words"), words(problem)]
+            for name, problem in self.problems.items()
+        ]
+        return Grid(["check", "result", ""], rows)
+
+    def __repr__(self) -> str:
+        count = len(self.problems)
+        return f"Conformance({self.closure} passed {count - len(self.failed)} of {count} checks)"
+
+    def _repr_html_(self) -> str:
+        return pages.render("notebook.html", grids=[self.grid()], lines=[])
+
+
+def check(
+    closure: ClosureLike,
+    *,
+    on_fail: Literal["raise", "return"] = "raise",
+    time_limit: float = isolation.DEFAULT_TIME_LIMIT,
+) -> Conformance:
+    """Run every check that applies to a closure, in another process and each within `time_limit`.
+
+    Raises CheckError, which lists every failure, unless `on_fail` is "return".
+    """
+    isolation.check_time_limit(time_limit)
+    built = contenders.build_closure(closure)
+    chosen = checks_for(built)
+    tasks = [functools.partial(each, built) for each in chosen.values()]
+    problems = {
+        name: failure.message if failure else ""
+        for name, failure in zip(chosen, isolation.run_apart(tasks, time_limit), strict=True)
+    }
+    found = Conformance(contenders.label_of(built), problems)
+    if found.failed and on_fail != "return":
+        lines = "".join(f"\n  {name}: {problem}" for name, problem in found.failed.items())
+        raise CheckError(f"{found.closure} failed {len(found.failed)} of its checks:{lines}")
+    return found
+
+
+def parametrize_with_checks(closures: Iterable[ClosureLike]) -> Any:
+    """A pytest decorator that makes one test of each closure and check.
+
+    ```
+    @validation.parametrize_with_checks([Mine(), Mine(order=4)])
+    def test_conforms(closure, check):
+        check(closure)
+    ```
+    """
+    import pytest
+
+    cases = [
+        pytest.param(built, each, id=f"{contenders.label_of(built)}-{name}")
+        for built in map(contenders.build_closure, closures)
+        for name, each in checks_for(built).items()
+    ]
+    return pytest.mark.parametrize(("closure", "check"), cases)

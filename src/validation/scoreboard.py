@@ -1,0 +1,105 @@
+"""Closures over many cases: scores, ranking by family, the gate, and the page."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from qsim import kit
+from validation import board_views, charts, league, pages
+from validation.cases import family
+from validation.comparison import COLUMNS, Comparison, failure_row
+from validation.isolation import Failure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Scoreboard:
+    """What `validate` found.
+
+    Attributes:
+        comparisons: each case's Comparison, by `family/case`.
+        unusable: the verdict and the message of each closure that ran on no case.
+        skipped: why each case without a reference has none.
+    """
+
+    def __init__(
+        self,
+        comparisons: Mapping[str, Comparison],
+        unusable: Mapping[str, Failure],
+        skipped: Mapping[str, str],
+    ) -> None:
+        self.comparisons, self.unusable, self.skipped = comparisons, unusable, skipped
+        self.families: dict[str, dict[str, Comparison]] = {}
+        for case, comparison in comparisons.items():
+            self.families.setdefault(family(case), {})[case] = comparison
+        labels = (label for comparison in comparisons.values() for label in comparison.colours)
+        self.colours = charts.colours(dict.fromkeys(labels))
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The rows of every comparison, followed by the columns `family, case, reference`."""
+        rows = [
+            row | {"family": family(case), "case": case, "reference": comparison.reference.method}
+            for case, comparison in self.comparisons.items()
+            for row in comparison.rows()
+        ]
+        nowhere = dict.fromkeys(("family", "case", "reference"), "")
+        rows += [failure_row(label, failure) | nowhere for label, failure in self.unusable.items()]
+        return pd.DataFrame(rows, columns=[*COLUMNS, *nowhere])
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """A row for each family and closure, the best of each family first."""
+        rows = [
+            (name, *record)
+            for name, comparisons in self.families.items()
+            for record in league.records(comparisons)
+        ]
+        return pd.DataFrame(rows, columns=["family", *league.Record._fields])
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each failure, and each case that was skipped."""
+        return [
+            *(f"{label} {what}: {why}" for label, (what, why) in self.unusable.items()),
+            *(f"{case} was skipped: {why}" for case, why in self.skipped.items()),
+            *(
+                f"{case}: {label} {what}: {why}"
+                for case, comparison in self.comparisons.items()
+                for label, (what, why) in comparison.failures.items()
+            ),
+        ]
+
+    def breaches(self, limit: float) -> list[str]:
+        """Why a gate at this error fails: a line for each closure and case that fails it."""
+        return [f"{label} {what}: {why}" for label, (what, why) in self.unusable.items()] + [
+            f"{case}: {line}"
+            for case, comparison in self.comparisons.items()
+            for line in comparison.breaches(limit)
+        ]
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw error against time: a small dot for each case, and a large one for the median."""
+        ax = kit.axes(ax)
+        charts.draw_frontier(board_views.points(self.comparisons), self.colours, (), ax)
+        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        return ax
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write `table`."""
+        kit.write_csv(path, self.table)
+
+    def to_html(self, path: str | PathLike[str]) -> None:
+        """Write the scoreboard, one page that needs no other file."""
+        kit.write_text(path, pages.render("scoreboard.html", **board_views.page(self)))
+
+    def __repr__(self) -> str:
+        return f"Scoreboard({len(self.colours)} closures on {len(self.comparisons)} cases)"
+
+    def _repr_html_(self) -> str:
+        grids = [board_views.league_grid(name, cases) for name, cases in self.families.items()]
+        return pages.render("notebook.html", grids=grids, lines=self.warnings)
