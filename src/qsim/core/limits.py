@@ -20,6 +20,7 @@ DEFAULTS: dict[str, float] = {
     "events": 1e12,
     "ode_steps": 1e8,
     "sampled_values": 50_000_000,
+    "pilot_seconds": 15,
     "scenarios": 1_000,
 }
 

@@ -122,7 +122,7 @@ class _PeriodSampler(Sampler):
 
 
 Store = tuple[Floats, Floats]
-"""For each slot, the (a, b) of the law it holds, and that law's anchors: (k, P(X = k), P(X ≤ k))."""
+"""For each slot, the (a, b) of its law, and that law's anchors: (k, P(X = k), P(X ≤ k))."""
 
 
 def _empty_store() -> Store:
@@ -193,7 +193,7 @@ def _quantile(u: float, a: float, b: float, laws: Floats, anchors: Floats, slot:
 def _walk_up(u: float, a: float, b: float, k: float, mass: float, cumulative: float) -> float:
     while cumulative <= u:
         mass *= (a - b * k) / (k + 1)
-        if mass < _NEGLIGIBLE * u:  # rounding has left the total a hair under 1
+        if mass < _NEGLIGIBLE * cumulative:  # rounding has left the total a hair under 1
             break
         k += 1
         cumulative += mass
@@ -203,15 +203,16 @@ def _walk_up(u: float, a: float, b: float, k: float, mass: float, cumulative: fl
 @kernel
 def _set_anchors(a: float, b: float, anchors: Floats) -> None:
     """Find the quantiles at 0, 1/32, 2/32 and so on."""
-    mode = k = float(math.floor((a + b) / (1 + b)))
+    mode = k = float(math.floor(a / (1 + b)))  # or one below the mode, which does as well
     mass = total = 1.0
     while mass > _NEGLIGIBLE:
         mass *= max(a - b * k, 0.0) / (k + 1)
         total += mass
         k += 1
     k, mass = mode, 1.0
-    while k > 0 and (below := mass * k / (a - b * (k - 1))) > _NEGLIGIBLE * total:
-        k, mass = k - 1, below
+    while k > 0 and mass > _NEGLIGIBLE:
+        mass *= k / (a - b * (k - 1))
+        k -= 1
         total += mass
     mass = cumulative = mass / total
     for anchor in range(_ANCHORS):

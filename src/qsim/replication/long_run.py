@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,13 +18,27 @@ _POINTS = 1024
 _LARGEST_BLOCK = 64
 
 
+def long_runs(
+    studies: Sequence[Study], simulator: Simulator, seed: int, log: bool = False
+) -> list["LongRun"]:
+    """Scenarios share the longest warm-up and the same times, so that their replications pair."""
+    warm_ups = [find_warm_up(study, simulator, seed) for study in studies]
+    dropped = max((warm_up.dropped for warm_up in warm_ups), default=0.0)
+    kept = max((warm_up.kept for warm_up in warm_ups), default=0.0)
+    cycle = math.lcm(*(int(study.end) for study in studies if study.end))
+    return [
+        LongRun(study, simulator, warm_up, _times(dropped, kept, cycle * bool(study.end)), log)
+        for study, warm_up in zip(studies, warm_ups, strict=True)
+    ]
+
+
 class LongRun(Experiment):
     """Replications are independent, so their time averages give honest intervals."""
 
-    def __init__(self, study: Study, simulator: Simulator, seed: int, *, log: bool = False) -> None:
-        self.warm_up = find_warm_up(study, simulator, seed)
-        times = _times(self.warm_up, int(study.end))
-        self.times = times
+    def __init__(
+        self, study: Study, simulator: Simulator, warm_up: WarmUp, times: Floats, log: bool
+    ) -> None:
+        self.warm_up, self.times = warm_up, times
         timed = study.replace(over="time", horizon=times[-1], times=times)
         super().__init__(timed, simulator.prepare(timed, log=log, long_run=True))
         self.study = study
@@ -41,13 +56,14 @@ class LongRun(Experiment):
         if not self.warm_up.settled:
             found.warn(
                 "the model had not settled in the longest pilot run, so the values may be biased "
-                "and the intervals too narrow; it may be unstable, or start it nearer its mean"
+                "and the intervals too narrow; start it nearer its mean, or allow longer pilots "
+                "with the environment variable QSIM_MAX_PILOT_SECONDS"
             )
         return found
 
     def _pooled(self, values: Floats) -> Floats:
         # The first point ends the warm-up, and may describe the customers who came during it.
-        return np.mean(values[1:], axis=0, keepdims=True, dtype=float)  # type: ignore[no-any-return]
+        return np.mean(values[1:], axis=0, keepdims=True, dtype=float)
 
     def _tally_counts(self, tally: Tally, counts: Floats) -> None:
         d = counts[:, 1:] - self.warm_up.centre[:, None, None]
@@ -65,12 +81,10 @@ class LongRun(Experiment):
         return self.warm_up.centre[:, None], first, second, pairs
 
 
-def _times(warm_up: WarmUp, cycle: int) -> Floats:
+def _times(dropped: float, kept: float, cycle: int) -> Floats:
     """When to look. On the discrete clock, every phase of the cycle is seen equally often."""
     if not cycle:
-        return warm_up.dropped + np.linspace(0, warm_up.kept, _POINTS + 1)
+        return dropped + np.linspace(0, kept, _POINTS + 1)
     points = cycle * math.ceil(_POINTS / cycle)
-    stride = next(
-        s for s in itertools.count(math.ceil(warm_up.kept / points)) if math.gcd(s, cycle) == 1
-    )
-    return math.ceil(warm_up.dropped) + stride * np.arange(points + 1.0)
+    stride = next(s for s in itertools.count(math.ceil(kept / points)) if math.gcd(s, cycle) == 1)
+    return math.ceil(dropped) + stride * np.arange(points + 1.0)

@@ -14,7 +14,7 @@ from qsim.model.study import Study
 from qsim.replication import parallel
 from qsim.replication.checkpoint import Checkpoint, DamagedBlockError, stored_seed
 from qsim.replication.experiment import Experiment
-from qsim.replication.long_run import LongRun
+from qsim.replication.long_run import long_runs
 from qsim.replication.precision import FIRST_ROUND, Precision
 from qsim.replication.simulator import Simulator
 from qsim.replication.tally import Tally
@@ -63,8 +63,10 @@ class Plan:
 def make_experiments(
     studies: Sequence[Study], simulator: Simulator, seed: int, log: bool = False
 ) -> list[Experiment]:
+    steady = [study for study in studies if study.over == "steady-state"]
+    settled = iter(long_runs(steady, simulator, seed, log))
     return [
-        LongRun(study, simulator, seed, log=log)
+        next(settled)
         if study.over == "steady-state"
         else Experiment(study, simulator.prepare(study, log=log))
         for study in studies

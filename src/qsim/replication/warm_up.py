@@ -1,10 +1,12 @@
 """Finding how long a model takes to forget its start, from pilot runs of doubling length."""
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.model.study import Study
 from qsim.replication.effort import expected_events
@@ -12,9 +14,10 @@ from qsim.replication.experiment import PILOT
 from qsim.replication.simulator import Block, Simulator
 
 _POINTS = 512
-_MEMORIES_IN_A_PILOT = 40
-_MEMORIES_DROPPED = 6
-_BUDGET_SECONDS = 40
+_MEMORIES_WANTED, _MEMORIES_NEEDED, _MEMORIES_DROPPED = 40, 20, 6
+_ARRIVALS_WANTED = 50
+_LONGEST_PILOT = 1e13
+_PROCESS_EVENTS_PER_SECOND = 5e5  # its rates are computed in Python
 
 
 class WarmUp(NamedTuple):
@@ -28,34 +31,66 @@ class WarmUp(NamedTuple):
 
 
 def find_warm_up(study: Study, simulator: Simulator, seed: int) -> WarmUp:
-    """Double the pilot until it spans 40 autocorrelation times of every queue.
+    """Double the pilot until it spans 40 autocorrelation times of every queue, or costs too much.
 
     MSER (White 1997) on the mean path then finds where the drift ends. It tends to stop early,
     while a bias smaller than the pilot's noise remains, so six more autocorrelation times go too.
+    The cost is reckoned from events, never from a clock, so a seed always gives the same answer.
     """
     size = 32 if simulator.releases_gil else 8
-    cycle = study.end or None  # the discrete clock is read once a cycle, always in the same phase
-    step = cycle or _slowest_pace(study) / 8 * (math.sqrt(5) - 1)  # out of step with any rhythm
-    spent = 0.0
-    for attempt in range(64):
-        pilot = study.replace(over="time", horizon=step * _POINTS, step=step, answer_within=0)
-        sampler = simulator.prepare(pilot, long_run=True)
-        blocks = [
-            Block(np.random.SeedSequence(seed, spawn_key=(PILOT, attempt, first)), n, np.ones(n))
-            for first in range(0, size, sampler.block_size)
-            for n in [min(sampler.block_size, size - first)]
-        ]
-        paths = np.concatenate([np.asarray(sampler.sample(b).counts) for b in blocks], axis=2)
-        late = paths[_POINTS // 2 :].astype(float)
+    speed = _PROCESS_EVENTS_PER_SECOND if study.process else simulator.events_per_second
+    budget = limits.limit("pilot_seconds") * speed / size
+    step = _first_step(study, budget)
+    for attempt in itertools.count():
+        pilot = _pilot(study, step)
+        paths, events = _run(pilot, simulator, size, (seed, attempt))
+        late = paths[_POINTS // 2 :]
         memory = max(_autocorrelation_time(late[:, queue]) for queue in range(late.shape[1]))
-        settled = _MEMORIES_IN_A_PILOT * memory <= _POINTS
-        spent += size * expected_events(pilot) / simulator.events_per_second
-        if settled or spent > _BUDGET_SECONDS / 2 or step * _POINTS > 1e13:
+        cost = max(expected_events(pilot), events * bool(study.process))
+        longest = limits.limit("curve_values") / 8 if study.end else _LONGEST_PILOT
+        if _MEMORIES_WANTED * memory <= _POINTS or 2 * cost > budget or pilot.end > longest:
             break
         step *= 2
     drift = max(map(_mser, paths.mean(axis=2).T))
-    dropped = min(drift + _MEMORIES_DROPPED * memory, _POINTS)
-    return WarmUp(step * dropped, step * max(_POINTS, 3 * dropped), late.mean(axis=(0, 2)), settled)
+    dropped = step * min(drift + _MEMORIES_DROPPED * memory, _POINTS)
+    settled = _MEMORIES_NEEDED * memory <= _POINTS
+    return WarmUp(dropped, step * _POINTS, late.mean(axis=(0, 2)), settled)
+
+
+def _pilot(study: Study, step: float) -> Study:
+    return study.replace(over="time", horizon=step * _POINTS, step=step, answer_within=None)
+
+
+def _run(
+    pilot: Study, simulator: Simulator, size: int, name: tuple[int, int]
+) -> tuple[Floats, float]:
+    """The counts `[point, queue, replication]`, and the mean events in a replication."""
+    sampler, (seed, attempt) = simulator.prepare(pilot, long_run=True), name
+    paths, events = [], 0.0
+    for first in range(0, size, sampler.block_size):
+        stream = np.random.SeedSequence(seed, spawn_key=(PILOT, attempt, first))
+        count = min(sampler.block_size, size - first)
+        sample = sampler.sample(Block(stream, count, np.ones(count)))
+        paths.append(np.asarray(sample.counts, dtype=float))
+        events += sample.counters.get("events", 0.0)
+    return np.concatenate(paths, axis=2), events / size
+
+
+def _first_step(study: Study, budget: float) -> float:
+    """The gap between readings in the first pilot.
+
+    That pilot should see many services and many arrivals at every queue, if the budget of events
+    allows: a model in which nothing happens looks settled.
+    """
+    span = _POINTS * _slowest_pace(study) / 8
+    if study.queues:
+        arrivals = study.network.timeline.bounds()[1].max(axis=0)[study.network.arrival]
+        span = max(span, _ARRIVALS_WANTED / arrivals[arrivals > 0].min(initial=math.inf))
+    span = min(span, limits.limit("curve_values") / 16 if study.end else _LONGEST_PILOT)
+    if cycle := study.end:  # the discrete clock is read in the same phase of each cycle
+        return cycle * math.ceil(span / _POINTS / cycle)
+    step = span / _POINTS * (math.sqrt(5) - 1)  # out of step with any rhythm
+    return step * min(1.0, budget / (expected_events(_pilot(study, step)) + 1))
 
 
 def _slowest_pace(study: Study) -> float:

@@ -1,4 +1,4 @@
-"""What every replication of a study shares: its stations and queues, laid out for the event loop."""
+"""What all replications share: the stations and queues, laid out for the event loop."""
 
 import functools
 import math
