@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import traceback
 
 # One core means one core for the linear algebra too. This must precede NumPy's import.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
@@ -41,7 +42,7 @@ def main() -> int:
     if arguments.write and arguments.parts:
         parser.error("--write replaces the whole table, so name no parts with it")
 
-    figures = []
+    figures, failed = [], False
     for name in arguments.parts or PARTS:
         try:
             for figure in PARTS[name]():
@@ -50,9 +51,12 @@ def main() -> int:
                 figures.append(figure)
         except ModuleNotFoundError as missing:
             parser.error(f"{name} needs {missing.name}; run: pip install -e '.[benchmarks]'")
-    if arguments.write:
+        except Exception:  # the other parts can still be measured
+            traceback.print_exc()
+            failed = True
+    if arguments.write and not failed:
         page.write(figures)
-    return int(any(figure.verdict != "met" for figure in figures))
+    return int(failed or any(figure.verdict != "met" for figure in figures))
 
 
 if __name__ == "__main__":

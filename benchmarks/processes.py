@@ -29,7 +29,7 @@ for module, study in zip((single, dense, sparse), studies):
     with open(name + ".s", "w") as file:
         file.writelines(module._advance.inspect_asm().values())
 """
-# A division of packed doubles, on x86 or ARM. The kernels divide only in their inner loops.
+# A division of packed doubles, on x86 or ARM. Every step of a kernel's clock makes two.
 _VECTOR_DIVISION = re.compile(r"divpd\s.*?%([xyz]mm)|fdiv(?:\.2d\s+v|\s+v\d+\.2d)")
 _PEAK_MEMORY = """
 import resource, sys, qsim

@@ -131,17 +131,23 @@ def _choose(
     pick: Lanes,
     t: Lanes,
 ) -> tuple[Lanes, Lanes]:
-    """Lay the true rates end to end, and return the source and target of the one under `pick`."""
+    """The source and target of the channel under `pick`, with their bounds laid end to end.
+
+    Both are `NOWHERE` if `pick` falls between that channel's true rate and its bound.
+    """
     source = target = repeat(NOWHERE)
-    terms = schedule.terms[cell]
+    terms, highest, first_term = schedule.terms[cell], schedule.highest[cell], schedule.first_term
+    reached = pick >= 0.0
     for channel in range(len(schedule.source)):
-        reached = pick >= 0.0
-        source = where(reached, item(labels[0], channel), source)
-        target = where(reached, item(labels[1], channel), target)
         size = load(state.size, item(schedule.source, channel) * WIDTH)
-        pick -= size * channel_rate(terms, schedule.first_term, channel, t)
-    rejected = pick >= 0.0
-    return where(rejected, NOWHERE, source), where(rejected, NOWHERE, target)
+        beyond = pick - size * item(highest, channel)
+        chosen = reached ^ (beyond >= 0.0)
+        if item(first_term, channel + 1) > item(first_term, channel) + 1:
+            chosen = chosen & (pick < size * channel_rate(terms, first_term, channel, t))
+        source = where(chosen, item(labels[0], channel), source)
+        target = where(chosen, item(labels[1], channel), target)
+        pick, reached = beyond, beyond >= 0.0
+    return source, target
 
 
 @lane_step

@@ -63,8 +63,9 @@ def lay_out(network: Network, points: Floats, outputs: Floats) -> Schedule:
 
     bound = np.zeros((cells, len(first_channel) - 1))
     ceiling = np.full((cells, len(channels) + WIDTH), np.inf)
-    certain = np.empty((cells, len(channels)))
+    highest, certain = np.empty((2, cells, len(channels)))
     for number, channel in enumerate(channels):
+        highest[:, number] = channel.highest
         certain[:, number] = bound[:, channel.source] + channel.lowest
         bound[:, channel.source] += channel.highest
         if number + 1 < first_channel[channel.source + 1]:
@@ -95,6 +96,7 @@ def lay_out(network: Network, points: Floats, outputs: Floats) -> Schedule:
         target=np.array([channel.target for channel in channels], dtype=np.int64),
         first_term=np.cumsum([0, *(channel.terms.shape[1] for channel in channels)]),
         terms=np.ascontiguousarray(np.hstack([np.empty((cells, 0)), *(c.terms for c in channels)])),
+        highest=highest,
         ceiling=ceiling,
         certain=certain,
     )

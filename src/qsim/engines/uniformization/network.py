@@ -29,7 +29,7 @@ _TALLIES = "arrived", "served", "abandoned", "lost", "present"
 
 
 def fastest_kernel(schedule: Schedule) -> Kernel:
-    """The choice rests on the network's shape alone, so a seed gives the same numbers anywhere."""
+    """All that fit give the same paths, so the choice changes only the speed."""
     if single.fits(schedule):
         return single.advance
     small = len(schedule.source) + 5 * len(schedule.initial) <= _DENSE_WORK

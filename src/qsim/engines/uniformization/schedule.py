@@ -59,6 +59,8 @@ class Schedule(NamedTuple):
     # cell, channel
     terms: Floats
     """Each rate's 1, 4 or 7 coefficients in the time since the cell began, constant term first."""
+    highest: Floats
+    """The bound on the channel's rate."""
     ceiling: Floats
     """The running sum of the channels' bounds within a source; infinite for its last channel."""
     certain: Floats
