@@ -58,7 +58,7 @@ def find_warm_up(study: Study, simulator: Simulator, seed: int) -> WarmUp:
 
 
 def _pilot(study: Study, step: float) -> Study:
-    return study.replace(over="time", horizon=step * _POINTS, step=step, answer_within=None)
+    return study.replace(over="time", horizon=step * _POINTS, step=step, answer_within=0)
 
 
 def _run(

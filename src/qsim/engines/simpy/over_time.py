@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qsim.core.arrays import Floats
+from qsim.core.arrays import Bools, Floats
 from qsim.engines.simpy import following, windows
 from qsim.engines.simpy.agenda import TIE, instants
 from qsim.engines.simpy.layout import Layout
@@ -137,7 +137,7 @@ class OverTime:
         parts = outcome != LOST, outcome == ABANDONED, wait, start <= deadline, start > arrival
         return np.array([np.ones(len(arrival)), *parts])
 
-    def _totals(self, visits: Visits, came: Floats, sums: Floats, spells: Floats) -> Floats:
+    def _totals(self, visits: Visits, came: Bools, sums: Floats, spells: Floats) -> Floats:
         """By queue: each of `_TOTALS`, the busy time, and the sums over all arrivals."""
         queues, horizon = len(self.layout.queues), self.horizon
         within, ended = visits.arrival <= horizon, visits.departure <= horizon

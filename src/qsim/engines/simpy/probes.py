@@ -121,7 +121,7 @@ class Probes:
             else points[:0],
             fates,
         )
-        fates[:, present >= self.capacity] = [[LOST], [math.inf], [0.0]]
+        fates[:, present >= self.capacity] = np.array([[LOST], [math.inf], [0.0]])
         return Fates(*fates)
 
 
