@@ -1,0 +1,173 @@
+"""Queues on the discrete clock, over time and in steady state. The stations are independent."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import lapack
+
+from qsim.core import limits
+from qsim.core.arrays import Floats
+from qsim.engines.exact.period import Period, mean, periods
+from qsim.engines.exact.readings import Window, add_station
+from qsim.engines.exact.settling import SHIFT, settle
+from qsim.model.study import Study
+from qsim.results.estimates import Estimates
+from qsim.theory.station import moments
+
+_EDGE = 1e-13  # the probability that may cross an end of the range in one cycle
+_ENTRIES_A_STATE = 20  # how an entry of the band counts against the limit on states
+_MEND = "use the discrete simulator or the stein closure"
+
+
+def over_time(study: Study) -> Estimates:
+    estimates, wanted, error = _independent(study), set(study.points.tolist()), 0.0
+    for number, queue in enumerate(study.queues):
+        counts, windows = (queue.initial, np.ones(1)), []
+        totals = dict.fromkeys(("arrived", "served", "abandoned", "lost"), 0.0)
+        busy = staffed = 0.0
+        for time, period in enumerate(periods(study, number)):
+            if time in wanted:
+                windows.append(counts)
+            least, masses = counts
+            serving = masses @ np.minimum(np.arange(least, least + len(masses)), period.servers)
+            busy, staffed = busy + serving, staffed + period.servers
+            counts, lost = period.apply(counts)
+            totals["arrived"] += mean(period.arrivals)
+            totals["served"] += period.departure * serving
+            totals["lost"] += lost
+        add_station(estimates, number, windows + [counts] * (study.end in wanted))
+        totals["present"] = mean(counts)
+        if 0 < staffed < math.inf:
+            totals["utilisation"] = busy / staffed
+        for metric, value in totals.items():
+            estimates.add_total(metric, value, queue.name)
+        error += abs(1 - float(counts[1].sum()))
+    estimates.details["truncation_error"] = error
+    return estimates
+
+
+def in_steady_state(study: Study) -> Estimates:
+    """The metrics of a period chosen at random from the cycle."""
+    estimates, error = _independent(study), 0.0
+    for number, queue in enumerate(study.queues):
+        cycle = periods(study, number)
+        counts, crossing = _cycle_start(cycle, queue.initial)
+        error += crossing
+        values, weights = [], []
+        for period in cycle:
+            values.append(np.arange(counts[0], counts[0] + len(counts[1])))
+            weights.append(counts[1] / len(cycle))
+            counts, _ = period.apply(counts)
+        present, masses = np.concatenate(values), np.concatenate(weights)
+        servers, capacity = np.repeat([p[:2] for p in cycle], list(map(len, values)), axis=0).T
+        metrics = moments(masses, present) | {
+            "waiting": masses @ np.maximum(present - servers, 0),
+            "busy": masses @ np.minimum(present, servers),
+            "delay_probability": masses @ (present >= servers),
+        }
+        if queue.waiting_room.constant != math.inf:
+            metrics["blocking_probability"] = masses @ (present >= capacity)
+        for metric, value in metrics.items():
+            estimates.add(metric, value, queue.name)
+    estimates.details["truncation_error"] = error
+    averaged = f", averaged over the cycle of {study.end:g} periods" * (study.end > 1)
+    estimates.notes.append(f"by a banded solve of the balance equations{averaged}")
+    return estimates
+
+
+def _independent(study: Study) -> Estimates:
+    estimates = Estimates(study)
+    for first, second in itertools.combinations(study.queue_names, 2):
+        estimates.add("covariance", np.zeros(len(study.points)), first, second)
+    return estimates
+
+
+def _cycle_start(cycle: Sequence[Period], initial: int) -> tuple[Window, float]:
+    """The steady distribution at the start of a cycle, and how much of it leaves its range."""
+    low, high, start = _first_range(cycle, initial)
+    rows: dict[int, Window] = {}
+    while True:
+        _add_rows(rows, cycle, low, high)
+        masses, under, over = _solve_band([rows[n] for n in range(low, high + 1)], low, start)
+        if max(under, over) <= _EDGE:
+            return (low, masses), under + over
+        width = high - low + 1
+        low = max(low - width // 2 - 1, 0) if under > _EDGE else low
+        high = high + width // 2 + 1 if over > _EDGE else high
+
+
+def _first_range(cycle: Sequence[Period], initial: int) -> tuple[int, int, int]:
+    """A range that probably holds the distribution, and a count in it from which to start."""
+    arrivals = np.mean([mean(period.arrivals) for period in cycle])
+    departure = np.mean([period.departure for period in cycle])
+    drain = np.mean([p.departure * p.servers if p.departure else 0 for p in cycle])
+    spread = max(len(period.arrivals[1]) for period in cycle) / 17  # about a standard deviation
+    capacity = max(period.capacity for period in cycle)
+    if arrivals == 0 or drain == 0:
+        start = initial if drain == 0 else 0
+        start = start if arrivals == 0 else max(start, int(capacity))
+        return start, start, start
+    if arrivals >= drain and capacity == math.inf:  # arrivals and departures in lock-step
+        return initial, initial, initial
+    centre = min(arrivals / departure if arrivals < drain else capacity, capacity)
+    reach = 9 * math.sqrt((spread**2 + arrivals) / (2 * departure)) + 2
+    line = 15 * (spread**2 + arrivals) / max(abs(drain - arrivals), 1e-9)
+    servers = min(period.servers for period in cycle)
+    top = max(centre + reach, servers + line if centre + reach > servers else 0)
+    return int(max(centre - reach, 0)), int(min(top, capacity)), int(centre)
+
+
+def _add_rows(rows: dict[int, Window], cycle: Sequence[Period], low: int, high: int) -> None:
+    """Where a cycle takes each count. Among full servers and far from full rooms, rows repeat."""
+    limits.check("states", high - low + 1, "states", _MEND)
+    pattern, headroom = None, 0.0
+    for count in range(low, high + 1):
+        if count in rows:
+            continue
+        if pattern and count <= headroom:
+            rows[count] = count + pattern[0], pattern[1]
+            continue
+        counts, saturated, spare = (count, np.ones(1)), True, math.inf
+        for period in cycle:
+            saturated &= counts[0] >= period.servers
+            counts, _ = period.apply(counts)
+            spare = min(spare, period.capacity - counts[0] - len(counts[1]))
+        rows[count] = counts
+        entries = (high - low + 1) * len(counts[1]) / _ENTRIES_A_STATE
+        limits.check("states", entries, "states (counted with the band of each)", _MEND)
+        if saturated:
+            pattern, headroom = (counts[0] - count, counts[1]), count + spare
+
+
+def _solve_band(rows: Sequence[Window], low: int, start: int) -> tuple[Floats, float, float]:
+    """The steady masses with jumps cut short at the range's ends, and how much is cut at each."""
+    size = len(rows)
+    firsts = np.array([least - low for least, _ in rows])
+    lasts = firsts + [len(masses) - 1 for _, masses in rows]
+    above = max(int((np.arange(size) - np.clip(firsts, 0, size - 1)).max()), 0)
+    below = max(int((np.clip(lasts, 0, size - 1) - np.arange(size)).max()), 0)
+    diagonal = above + below
+    entries = size * (diagonal + below + 1) / _ENTRIES_A_STATE
+    limits.check("states", entries, "states (counted with the band of each)", _MEND)
+    band, cut = np.zeros((size, diagonal + below + 1)), np.zeros((2, size))
+    for state, (first, (_, masses)) in enumerate(zip(firsts.tolist(), rows, strict=True)):
+        begin, stop = max(-first, 0), max(min(size - first, len(masses)), 0)
+        column, top = band[state], diagonal - state
+        if begin < stop:
+            column[top + first + begin : top + first + stop] = -masses[begin:stop]
+        if begin > 0:
+            cut[0, state] = masses[:begin].sum()
+            column[top] -= cut[0, state]
+        if stop < len(masses):
+            cut[1, state] = masses[stop:].sum()
+            column[top + size - 1] -= cut[1, state]
+    band[:, diagonal] += SHIFT - band.sum(axis=1)
+    factors, pivots, _ = lapack.dgbtrf(band.T, below, above, overwrite_ab=True)
+    masses = settle(
+        lambda given: lapack.dgbtrs(factors, below, above, given, pivots)[0],
+        (np.arange(size) == start - low).astype(float),
+    )
+    under, over = cut @ masses
+    return masses, float(under), float(over)

@@ -1,0 +1,103 @@
+"""The forward equations, on a box that grows and shrinks with the distribution."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qsim.core import limits
+from qsim.core.arrays import Floats
+from qsim.engines.exact.box import MEND, Box
+from qsim.engines.exact.chain import Chain, Flows
+from qsim.engines.exact.propagate import RING, advance
+
+OVERHEAD = 200
+"""The fixed cost of a term of the series, as a number of states."""
+_LEAST_LEAK = 1e-15
+_WARNING_LEAK = 0.01  # the part of a step's allowance at which the box is widened ahead of need
+_TRIM_EVERY = 6  # steps
+
+
+class Step(NamedTuple):
+    """A stretch of time, and the distribution summed over it as `[node, state]`."""
+
+    start: float
+    length: float
+    sums: Floats
+    box: Box
+    flows: Flows
+
+
+class Forward:
+    """The distribution `masses` over `box` at the time `now`.
+
+    `error` is the probability that has touched the rim or been cut off, which bounds the error
+    of any probability. It stays below about `tolerance` in each `horizon` of time.
+    """
+
+    def __init__(self, chain: Chain, tolerance: float, horizon: float) -> None:
+        self.chain, self.tolerance = chain, tolerance
+        self.box = chain.first_box()
+        self.masses = self.box.certain(chain.start)
+        self.now = self.error = self.work = 0.0
+        self.most_states = self.box.size
+        # With one axis, a far wider margin costs next to nothing.
+        self._leak_rate = tolerance / horizon * (1e-3 if len(self.box.axes) == 1 else 1)
+        self._most_work = limits.limit("state_updates")
+        self._terms = np.zeros((RING, 0))
+        self._on_rim, self._growth, self._longest, self._steps = 0.0, 1.0, np.inf, 0
+
+    def until(self, stop: float) -> Iterator[Step]:
+        """Go on to `stop`, which must not lie beyond the next break in the model's curves."""
+        while self.now < stop:
+            flows = self.chain.flows(self.box, self.now, stop)
+            span = flows.stop - self.now
+            sums, length = self._attempt(flows, min(span, self._longest))
+            allowed = max(self._leak_rate * length, _LEAST_LEAK)
+            on_rim = float(sums[0, self.box.rim].sum())
+            if on_rim - self._on_rim > allowed:
+                self._make_room(sums[0], allowed, length)
+                continue
+            self.chain.check(self.box, sums)
+            if length < span / 4 and self._has_settled(sums[0], flows, length / span):
+                sums[1:] *= span / length
+                length = span
+            yield Step(self.now, length, sums[1:], self.box, flows)
+            self.now = flows.stop if length >= span * (1 - 1e-12) else self.now + length
+            self.error += max(on_rim - self._on_rim, 0.0)
+            self.masses, self._on_rim = sums[0], on_rim
+            self._growth, self._longest = max(0.9 * self._growth, 1.0), 1.5 * self._longest
+            self._steps += 1
+            negligible = _WARNING_LEAK * allowed
+            if on_rim > negligible or self._steps % _TRIM_EVERY == 0:
+                self._move(self.box.fitted(self.masses, negligible, self._growth, trim=True))
+
+    def _attempt(self, flows: Flows, span: float) -> tuple[Floats, float]:
+        if self._terms.shape[1] != flows.weights.shape[1]:
+            self._terms = np.zeros((RING, flows.weights.shape[1]))
+        age = self.now - flows.start
+        sums, length, terms = advance(self.masses, *flows[:5], age, span, self._terms)
+        self.work += terms * (self.box.size + OVERHEAD) * (len(flows.rows) + 2)
+        if self.work > self._most_work:
+            limits.check("state_updates", self.work, f"updates by t = {self.now:g}", MEND)
+        return sums, length
+
+    def _has_settled(self, masses: Floats, flows: Flows, part: float) -> bool:
+        """Whether constant flows, going on at this pace, would change nothing that matters."""
+        if flows.cubics[:, 1:].any():
+            return False
+        return bool(np.abs(masses - self.masses).sum() < self.tolerance * part)
+
+    def _make_room(self, spilt: Floats, allowed: float, length: float) -> None:
+        self._growth = min(2 * self._growth, 16 / len(self.box.axes) ** 1.5 + 1)
+        self._longest = 0.7 * length
+        self._move(self.box.fitted(spilt, _WARNING_LEAK * allowed, self._growth, trim=False))
+
+    def _move(self, box: Box) -> None:
+        if box is self.box:
+            return
+        moved = self.box.carry(self.masses, box)
+        self.error += max(float(self.masses.sum() - moved.sum()), 0.0)
+        self.box, self.masses, self._on_rim = box, moved, float(moved[box.rim].sum())
+        self.most_states = max(self.most_states, box.size)
+        self._terms = np.zeros((RING, 0))

@@ -1,0 +1,105 @@
+"""The steady state of a continuous-time model that has no closed form."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from qsim.core.arrays import Floats
+from qsim.core.errors import LimitError, ModelError
+from qsim.engines.exact.box import Box
+from qsim.engines.exact.chain import Chain, unpadded
+from qsim.engines.exact.forward import Forward
+from qsim.engines.exact.network_chain import NetworkChain
+from qsim.engines.exact.process_chain import ProcessChain
+from qsim.engines.exact.readings import Readings
+from qsim.engines.exact.settling import SHIFT, settle
+from qsim.engines.exact.sizing import time_scale
+from qsim.model.study import Study
+from qsim.results.estimates import Estimates
+
+_WIDEST_CUT = 1_200  # states across the box, beyond which its factors fill in too much
+_MOST_FACTORED = 1_500_000
+_GROWTH = 12.0
+_TAIL = 1e-5  # of the tolerance: one layer of a geometric tail holds only a little of it
+_PROBES = np.pi * np.logspace(-2, 3, 11)
+
+
+def solve(study: Study, tolerance: float) -> Estimates:
+    """By a sparse factorisation where that is cheap, and else by running until nothing changes."""
+    chain: Chain
+    if study.process:
+        chain = ProcessChain(study.process, 1.0)
+    else:
+        chain = NetworkChain(study.network, np.zeros(1))
+    box, error, note = chain.first_box(), np.inf, "by a sparse solve of the balance equations"
+    try:
+        while box.size <= min(_WIDEST_CUT * max(box.shape), _MOST_FACTORED):
+            masses = _balance(chain, box)
+            wider = box.fitted(masses, _TAIL * tolerance, _GROWTH, trim=False)
+            if wider is box:
+                error, masses[box.rim] = float(masses[box.rim].sum()), 0.0
+                break
+            box = wider
+        else:
+            note = "by running the forward equations until they settled"
+            box, masses, error = _run_until_settled(chain, tolerance, time_scale(study))
+    except LimitError as refusal:
+        raise LimitError(f"{refusal} (the model may have no steady state)") from None
+    readings = Readings(study, chain)
+    readings.take(box, masses)
+    estimates = readings.estimates()
+    estimates.details.update(truncation_error=error, states=box.size)
+    estimates.notes.append(note)
+    return estimates
+
+
+def _balance(chain: Chain, box: Box) -> Floats:
+    """The steady state with every jump to the rim left out.
+
+    The rim is then given the probability that one visit from its neighbours would put there.
+    """
+    flows = chain.flows(box, 0.0, 1.0)
+    rates = unpadded(flows, box)[flows.rows] * flows.cubics[:, :1]
+    flow, source = np.nonzero(rates > 0)
+    rates, target = rates[flow, source], source + flows.offsets[flow]
+    valid = (target >= 0) & (target < box.size)  # the rest start where the chain never is
+    rates, source, target = rates[valid], source[valid], target[valid]
+    kept = box.inside[target]
+    leaving = np.bincount(source[kept], rates[kept], box.size)
+    shape = box.size, box.size
+    inflows = sparse.csc_array((rates[kept], (target[kept], source[kept])), shape)
+    matrix = sparse.diags_array(leaving + SHIFT * (leaving.max() or 1), format="csc") - inflows
+    factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    masses = settle(factors.solve, box.certain(chain.start))
+    chain.check(box, masses)
+    chances = rates / np.bincount(source, rates, box.size)[source]
+    masses += np.bincount(target[~kept], (masses[source] * chances)[~kept], box.size)
+    if isinstance(chain, ProcessChain):
+        _check_constant(chain, box, masses)
+    return masses
+
+
+def _check_constant(chain: ProcessChain, box: Box, masses: Floats) -> None:
+    likely = np.argsort(masses * box.inside)[-20:]
+    counts = chain.counts(box)[:, likely[(masses * box.inside)[likely] > 0]]
+    at_start = chain.process.rates(0.0, counts)
+    for time in _PROBES:
+        changed = ~np.isclose(chain.process.rates(time, counts), at_start, equal_nan=True)
+        if changed.any():
+            raise ModelError(
+                'it changes with t, but a steady state needs constant rates; use over = "time"',
+                f"jumps[{changed.any(axis=1).argmax()}].rate",
+            )
+
+
+def _run_until_settled(chain: Chain, tolerance: float, stride: float) -> tuple[Box, Floats, float]:
+    """Stop once the changes, summed onwards as a geometric series, are within the tolerance."""
+    forward, last_change = Forward(chain, tolerance, 20 * stride), np.inf
+    while True:
+        box, before = forward.box, forward.masses
+        for _ in forward.until(forward.now + stride):
+            pass
+        change = float(np.abs(forward.masses - box.carry(before, forward.box)).sum())
+        ratio, last_change = min(change / last_change, 0.999), change
+        if change < tolerance * (1 - ratio):
+            return forward.box, forward.masses, forward.error

@@ -1,0 +1,63 @@
+"""A continuous-time model over time."""
+
+import numpy as np
+
+from qsim.core.arrays import Floats
+from qsim.engines.exact.chain import Chain
+from qsim.engines.exact.forward import Forward
+from qsim.engines.exact.network_chain import NetworkChain
+from qsim.engines.exact.process_chain import ProcessChain
+from qsim.engines.exact.readings import Readings
+from qsim.engines.exact.totals import Totals
+from qsim.model.study import Study
+from qsim.model.timeline import tidy
+from qsim.results.estimates import Estimates
+
+_FEWEST_STEPS = 50  # where a rate changes smoothly, or may do so unseen
+
+
+def solve(study: Study, tolerance: float) -> Estimates:
+    edges = _edges(study)
+    chain: Chain
+    if study.process:
+        chain, totals = ProcessChain(study.process, study.end), None
+    else:
+        chain = NetworkChain(study.network, edges)
+        totals = Totals(study, chain)
+    forward, readings = Forward(chain, tolerance, study.end), Readings(study, chain)
+    for edge, wanted in zip(edges.tolist(), np.isin(edges, study.points), strict=True):
+        for step in forward.until(edge):
+            if totals:
+                totals.take(step)
+        if wanted:
+            readings.take(forward.box, forward.masses)
+    estimates = readings.estimates()
+    if totals:
+        box, masses = forward.box, forward.masses / forward.masses.sum()
+        last = [(axis.first, box.marginal(masses, n)) for n, axis in enumerate(box.axes)]
+        totals.add_to(estimates, last)
+    estimates.details.update(truncation_error=forward.error, states=forward.most_states)
+    return estimates
+
+
+def _edges(study: Study) -> Floats:
+    """The times at which a step must end."""
+    timeline = study.timeline
+    edges = [study.points, timeline.breaks, [0.0, study.end]]
+    if study.answer_within and study.queues:
+        # The service level jumps when a change in staffing comes within reach of an arrival.
+        network = study.run_out if _staffing_varies(study) else study.network
+        servers = network.timeline.coefficients[:, network.servers, 0]
+        changes = network.timeline.breaks[1:][(servers[1:] != servers[:-1]).any(axis=1)]
+        edges.append(tidy(changes - study.answer_within))
+    longest = study.end / _FEWEST_STEPS
+    if study.process or timeline.coefficients[..., 1:].any():
+        grid, known = tidy(longest * np.arange(_FEWEST_STEPS)), np.unique(np.concatenate(edges))
+        gaps = np.diff(known)[np.searchsorted(known, grid, side="right") - 1]
+        edges.append(grid[gaps > 1.01 * longest])
+    times = np.unique(np.concatenate(edges))
+    return times[(times >= 0) & (times <= study.end)]  # type: ignore[no-any-return]
+
+
+def _staffing_varies(study: Study) -> bool:
+    return any(queue.servers.constant is None for queue in study.queues)
