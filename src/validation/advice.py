@@ -36,7 +36,12 @@ def remarks(standing: Standing) -> list[str]:
         f"{'partial' if metric in standing.by_metric else 'no'} {metric}"
         for metric in standing.omitted
     ]
-    flags = {"simulation wins": standing.worth.simulation_wins, "warned": standing.warnings}
+    astray = not all(score.agrees for score in standing.by_metric.values())
+    flags = {
+        "other metrics differ": standing.agrees and astray,
+        "simulation wins": standing.worth.simulation_wins,
+        "warned": standing.warnings,
+    }
     return [*gaps, *(text for text, raised in flags.items() if raised)]
 
 

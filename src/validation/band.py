@@ -13,10 +13,12 @@ from qsim.kit import Floats
 Key: TypeAlias = tuple[str, str, str]
 """The queue, the metric and the other queue, as in `Result.series`."""
 
-MISS_RATE = 0.01
+MISS_RATE = 0.05
 
 # The skewness of one replication's influence on an estimate. It grows with the moment's order.
-_SKEW = {"variance": 5, "flow_time_variance": 10, "covariance": 5, "skewness": 15, "kurtosis": 40}
+_SKEW = {"variance": 4, "flow_time_variance": 8, "covariance": 3, "skewness": 10, "kurtosis": 30}
+_MAIN = ("mean", "variance", "flow_time_mean", "flow_time_variance")
+_MAIN_SHARE = 0.7
 _IN_TIME_UNITS = ("wait_mean", "flow_time_mean", "flow_time_variance")
 _FEW_EVENTS = 25
 _LOOKS_IN_A_LONG_RUN = 50
@@ -38,20 +40,30 @@ def simultaneous_band(result: qsim.Result) -> dict[Key, Band]:
     count = result.replications
     if count is None:
         return {key: Band(series.value, series.value) for key, series in result.series.items()}
-    points = sum(np.isfinite(series.value).sum() for series in result.series.values())
-    z = -float(stdtrit(count - 1, MISS_RATE / 2 / max(points, 1)))
+    critical = _critical_values(result, count)
     looks = count * (_LOOKS_IN_A_LONG_RUN if result.study.over == "steady-state" else 1)
     bands: dict[Key, Band] = {}
     for key, (value, stderr, _, _) in result.series.items():
         known = np.where(np.isfinite(value), value, 0.0)
         stderr = np.nan_to_num(0 * known if stderr is None else stderr, posinf=0)
-        metric = kit.METRICS[key.metric]
+        metric, z = kit.METRICS[key.metric], critical[key.metric in _MAIN]
         down, up = _grains(key.metric, known, stderr, count, looks)
         bands[key] = Band(
             np.maximum(value - _reach(z, stderr, down), metric.low),
             np.minimum(value + _reach(z, stderr, up), metric.high),
         )
     return bands
+
+
+def _critical_values(result: qsim.Result, count: int) -> dict[bool, float]:
+    """Student's t for means and variances, which get most of the miss rate, and for the rest."""
+    points = {True: 0, False: 0}
+    for key, series in result.series.items():
+        points[key.metric in _MAIN] += int(np.isfinite(series.value).sum())
+    return {
+        main: -float(stdtrit(count - 1, share * MISS_RATE / 2 / max(points[main], 1)))
+        for main, share in ((True, _MAIN_SHARE), (False, 1 - _MAIN_SHARE))
+    }
 
 
 def _reach(z: float, stderr: Floats, grain: Floats) -> Floats:
@@ -71,17 +83,16 @@ def _grains(
         skewed = np.maximum(skewed, 4 * stderr**2 / (1 + np.abs(value)))
     if metric.low < 0:
         return skewed, skewed
-    # `busy` is bounded by the servers, and its rare events are the idle spells.
-    ceiling = value.max() + least if name == "busy" else metric.high
-    down = np.maximum(least, _event_size(ceiling - value, stderr, stderr.max() / math.sqrt(count)))
-    return down, np.maximum(skewed, _event_size(value, stderr, 0.0))
+    down = np.maximum(least, _event_size(metric.high - value, stderr))
+    if name == "busy":  # where all servers are nearly always busy, an idle spell is a rare event
+        down = np.maximum(down, 2 * stderr.max() / math.sqrt(count))
+    return down, np.maximum(skewed, _event_size(value, stderr))
 
 
-def _event_size(room: Floats, stderr: Floats, most: float) -> Floats:
+def _event_size(room: Floats, stderr: Floats) -> Floats:
     """What one event adds to an estimate that lies `room` from its bound, and is a sum of events.
 
     Points that saw few events, or none, take the largest size seen along the series.
     """
     size = np.divide(stderr**2, room, out=np.zeros_like(stderr), where=room > 0)
-    size = np.minimum(size, most) if most else size
     return 1.5 * np.where(room**2 <= _FEW_EVENTS * stderr**2, size.max(), size)

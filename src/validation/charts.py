@@ -75,19 +75,22 @@ def draw_values(panel: Panel, ax: "Axes") -> None:
 def draw_errors(panel: Panel, ax: "Axes") -> None:
     """Each closure less the reference, on a scale that is linear near zero and then logarithmic."""
     _draw(panel, ax, panel.truth)
+    if panel.reference.study.over == "steady-state":
+        return
     noise = np.nan_to_num(panel.band.high - panel.band.low) / 2
     gaps = [np.nan_to_num(np.abs(line - panel.truth)).max() for line in panel.lines().values()]
     largest = max(*gaps, float(np.quantile(noise, 0.9)), 1e-9)
-    if panel.reference.study.over == "steady-state":
-        return
-    top = math.floor(math.log10(largest))
-    linear = max(math.ceil(math.log10(max(np.median(noise), min(gaps), 1e-12))) - 1, top - 2)
-    ticks = [10.0**power for power in range(min(linear + (linear < top), top), top + 1)]
-    ticks = [*(-tick for tick in ticks), 0, *ticks]
-    ax.set_yscale("asinh", linear_width=10.0 ** min(linear, top))
-    ax.set_yticks(ticks, [f"{tick:+g}".replace("-", "−") if tick else "0" for tick in ticks])
-    ax.set_yticks([], minor=True)
-    ax.set_ylim(-1.4 * largest, 1.4 * largest)
+    linear = max(float(np.median(noise)), min(gaps, default=0), largest / 300)
+    if largest > 8 * linear:
+        top = math.floor(math.log10(largest))
+        ticks = 10.0 ** np.arange(min(math.ceil(math.log10(linear)), top), top + 1)
+        ax.set_yscale("asinh", linear_width=linear)
+        ax.set_yticks([*-ticks, 0, *ticks])
+        ax.set_yticks([], minor=True)
+    else:
+        ax.locator_params(axis="y", nbins=4)
+    ax.yaxis.set_major_formatter(lambda y, _: f"{y:+g}".replace("-", "−") if y else "0")
+    ax.set_ylim(-1.2 * largest, 1.2 * largest)
 
 
 def standalone(draw: Callable[[Panel, "Axes"], None], panel: Panel, ax: "Axes | None") -> "Axes":
@@ -115,20 +118,38 @@ def draw_frontier(
     if simulation:
         seconds, errors = np.transpose(simulation)
         ax.plot(seconds, 100 * errors, color=_INK, lw=1.2, ls="--", label="simulation")
+    middles = {}
     for name, pairs in points.items():
         seconds, errors = np.transpose(pairs)
         errors = 100 * np.clip(errors, 1e-5, 1e3)
         style: dict[str, Any] = {"color": palette[name], "mew": 0, "gid": _handle(name, palette)}
         if len(pairs) > 1:
             ax.plot(seconds, errors, "o", ms=4, alpha=0.4, **style)
-        middle = np.median(seconds), np.median(errors)
-        ax.plot(*middle, "o", ms=10, label=kit.literal(name), zorder=3, **style)
+        middles[name] = float(np.median(seconds)), float(np.median(errors))
+        ax.plot(*middles[name], "o", ms=10, zorder=3, **style)
     ax.set(xscale="log", yscale="log", xlabel="time taken", ylabel="error")
     ax.xaxis.set_major_formatter(lambda value, _: wording.duration(value))
     ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}%")
     for limits, limit in ((ax.get_xlim(), ax.set_xlim), (ax.get_ylim(), ax.set_ylim)):
-        limit(limits[0] / 2, max(2 * limits[1], 15 * limits[0]))
+        limit(limits[0] / 2, max(3 * limits[1], 15 * limits[0]))
     ax.minorticks_off()
+    _name_dots(middles, palette, ax)
+
+
+def _name_dots(
+    dots: Mapping[str, tuple[float, float]], palette: Mapping[str, str], ax: "Axes"
+) -> None:
+    """Write each name beside its dot, a line lower for each name that is in the way."""
+    taken: list[Floats] = []
+    for name in sorted(dots, key=lambda name: -dots[name][1]):
+        spot = ax.transAxes.inverted().transform(ax.transData.transform(dots[name]))
+        while any((np.abs(spot - other) < (0.2, 0.049)).all() for other in taken):
+            spot = spot - (0, 0.05)
+        taken.append(spot)
+        style: dict[str, Any] = {"color": palette[name], "gid": _handle(name, palette)}
+        ax.text(
+            spot[0] + 0.022, spot[1], kit.literal(name), transform=ax.transAxes, va="center", **style
+        )
 
 
 def _draw(panel: Panel, ax: "Axes", origin: Floats) -> None:
@@ -160,7 +181,7 @@ def _draw(panel: Panel, ax: "Axes", origin: Floats) -> None:
             at,
             value[shown],
             color=panel.colours[name],
-            lw=1.3,
+            lw=1.1 + 1.5 * place / max(len(lines), 4),  # so that lines which coincide both show
             marker=marker,
             ms=3,
             label=kit.literal(name),

@@ -17,7 +17,7 @@ def probes() -> dict[str, qsim.Study]:
     blocking = _PAIR | {"second": _PAIR["second"] | {"waiting_room": 2, "when_full": "stay"}}
     shifts = {"servers": {"at": [0, 2], "values": [10, 8]}}
     unhurried = {"servers": 1, "arrival_rate": 1.0, "service": _ERLANG}
-    birth_death = [qsim.Jump({"x": 1}, lambda t, x: 7.0), qsim.Jump({"x": -1}, lambda t, x: x[0])]
+    birth_death = [qsim.Jump({"x": 1}, lambda t, x: 7.0), qsim.Jump({"x": -1}, lambda t, x: x["x"])]
     return {
         "a plain station": _station(),
         "abandonment": _station(abandon_rate=5.0),

@@ -86,7 +86,6 @@ class Scoreboard:
         """Draw error against time: a small dot for each case, and a large one for the median."""
         ax = kit.axes(ax)
         charts.draw_frontier(board_views.points(self.comparisons), self.colours, (), ax)
-        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
         return ax
 
     def to_csv(self, path: str | PathLike[str]) -> None:

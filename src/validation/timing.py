@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import qsim
 
-FIRST_BUDGET = 3.0
+FIRST_BUDGET = 5.0
 """Seconds within which a method's first run in a process is repeated."""
 LATER_BUDGET = 0.2
 
