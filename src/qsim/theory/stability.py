@@ -63,7 +63,7 @@ def _overloaded(load: float, servers: float, regular: bool = False) -> bool:
 def _refuse(
     queue: Queue, load: float, servers: float, bound: str = "", mend: str = _MEND
 ) -> NoReturn:
-    count = f"{servers:.6g} server{'s' * (servers != 1)}"
+    count = f"{servers:.6g} server{'' if servers == 1 else 's'}"
     cause = f"its load is {bound}{load:.6g} on {count}, so the line grows without end; {mend}"
     if load == math.inf:
         cause = 'customers arrive and never leave; give them a way out, or use over = "time"'
