@@ -90,7 +90,7 @@ def _built_up(times: Floats, rate: Floats, overloaded: Bools) -> Floats:
     """The integral of a rate since each stretch of overload began, by the trapezoid rule."""
     rate = np.where(overloaded, rate, 0.0)
     area = np.append(0.0, np.cumsum(np.diff(times) * (rate[1:] + rate[:-1]) / 2))
-    return area - np.maximum.accumulate(np.where(overloaded, 0.0, area))  # type: ignore[no-any-return]
+    return area - np.maximum.accumulate(np.where(overloaded, 0.0, area))
 
 
 def _when(study: Study, chosen: Bools) -> str:

@@ -150,7 +150,7 @@ def _service_level(cells: _Cells, times: Floats, within: float, width: int) -> F
 
 def _step_values(steps: tuple[ArrayLike, ArrayLike], times: Floats) -> Floats:
     starts, values = np.asarray(steps[0], dtype=float), np.asarray(steps[1], dtype=float)
-    return values[np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)]  # type: ignore[no-any-return]
+    return values[np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)]
 
 
 def _cells(

@@ -37,7 +37,7 @@ def step_length(span: float, norms: Cubic) -> float:
     parts = span * norms[0] / MOST_EVENTS
     for power in range(1, 4):
         parts = max(parts, span * norms[power] ** (1 / (power + 1)))
-    return span / max(np.ceil(parts), 1.0)  # type: ignore[no-any-return]
+    return span / max(np.ceil(parts), 1.0)
 
 
 @kernel

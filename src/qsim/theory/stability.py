@@ -165,7 +165,7 @@ class _Flows:
 
     def _may_turn_away(self, routing: Floats) -> Bools:
         """Along which routes a full station can get rid of a customer, if only to another route."""
-        return ~self.together & ~(self.holds & (routing >= 1 - _ROUNDING))  # type: ignore[no-any-return]
+        return ~self.together & ~(self.holds & (routing >= 1 - _ROUNDING))
 
     def _effective_servers(self) -> Floats:
         """The servers, less the time for which a full station would hold a saturated one back."""
@@ -206,7 +206,7 @@ class _Flows:
         ranks = np.array([queue.priority for queue in self.queues])
         pre_empts = np.array([q.discipline == "preemptive-priority" for q in self.queues])
         first = (self.together & (ranks <= ranks[:, None])).sum(axis=1) == 1
-        return self.alone | (first & pre_empts & ~self.limited)  # type: ignore[no-any-return]
+        return self.alone | (first & pre_empts & ~self.limited)
 
     def _erlang(self, inflow: Floats, chosen: Bools) -> dict[str, Floats]:
         rates, room = self.rates, self.network.timeline.at(0.0)[self.network.room]

@@ -76,4 +76,4 @@ def _customer_metrics(
 
 
 def _average(distribution: Floats, values: ArrayLike) -> Floats:
-    return np.vecdot(distribution, values)  # type: ignore[no-any-return]
+    return np.vecdot(distribution, values)

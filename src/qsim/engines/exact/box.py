@@ -118,7 +118,7 @@ class Box:
         if len(self.axes) == 1:
             return masses
         cube = masses.reshape(*masses.shape[:-1], -1, self.shape[axis], self.strides[axis])
-        return np.einsum("...ijk->...j", cube)  # type: ignore[no-any-return]
+        return np.einsum("...ijk->...j", cube)
 
     def fitted(self, masses: Floats, negligible: float, growth: float, *, trim: bool) -> "Box":
         """The box with each axis fitted to `masses`; itself if none changes."""

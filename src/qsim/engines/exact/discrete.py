@@ -109,7 +109,7 @@ def _first_range(cycle: Sequence[Period], initial: int) -> tuple[int, int, int]:
         start = initial if drain == 0 else 0
         start = start if arrivals == 0 else max(start, int(capacity))
         return start, start, start
-    if arrivals >= drain and capacity == math.inf:  # arrivals and departures in lock-step
+    if arrivals >= drain and capacity == math.inf:  # stable only by lock-step or a part-time limit
         return initial, initial, initial
     centre = min(arrivals / departure if arrivals < drain else capacity, capacity)
     reach = 9 * math.sqrt((spread**2 + arrivals) / (2 * departure)) + 2

@@ -14,6 +14,7 @@ from qsim.engines.exact.propagate import RING, advance
 OVERHEAD = 200
 """The fixed cost of a term of the series, as a number of states."""
 _LEAST_LEAK = 1e-15
+_LARGE_BOX = 50_000  # states; a smaller box may leak less, since its margins cost little
 _WARNING_LEAK = 0.01  # the part of a step's allowance at which the box is widened ahead of need
 _TRIM_EVERY = 6  # steps
 
@@ -41,8 +42,7 @@ class Forward:
         self.masses = self.box.certain(chain.start)
         self.now = self.error = self.work = 0.0
         self.most_states = self.box.size
-        # With one axis, a far wider margin costs next to nothing.
-        self._leak_rate = tolerance / horizon * (1e-3 if len(self.box.axes) == 1 else 1)
+        self._leak_rate = tolerance / horizon
         self._most_work = limits.limit("state_updates")
         self._terms = np.zeros((RING, 0))
         self._on_rim, self._growth, self._longest, self._steps = 0.0, 1.0, np.inf, 0
@@ -53,7 +53,8 @@ class Forward:
             flows = self.chain.flows(self.box, self.now, stop)
             span = flows.stop - self.now
             sums, length = self._attempt(flows, min(span, self._longest))
-            allowed = max(self._leak_rate * length, _LEAST_LEAK)
+            strictness = min(max(self.box.size / _LARGE_BOX, 1e-3), 1.0)
+            allowed = max(strictness * self._leak_rate * length, _LEAST_LEAK)
             on_rim = float(sums[0, self.box.rim].sum())
             if on_rim - self._on_rim > allowed:
                 self._make_room(sums[0], allowed, length)

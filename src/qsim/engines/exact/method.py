@@ -66,7 +66,7 @@ class Exact(Closure):
             )
         return estimates
 
-    def cost(self, study: Study) -> float:
+    def expected_seconds(self, study: Study) -> float:
         """Roughly the seconds that a run would take on one core, to within a factor of a few.
 
         It is infinite if the study does not fit or would be refused as too large. Finding it

@@ -159,4 +159,4 @@ def _product(first: Floats, second: Floats, widths: Floats) -> Floats:
     if not full[:, 4:].any():
         return full[:, :4]
     scales = widths[:, None] ** np.arange(7)
-    return full[:, :4] + (full * scales)[:, 4:] @ _AS_CUBIC / scales[:, :4]  # type: ignore[no-any-return]
+    return full[:, :4] + (full * scales)[:, 4:] @ _AS_CUBIC / scales[:, :4]

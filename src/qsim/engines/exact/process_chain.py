@@ -44,7 +44,7 @@ class ProcessChain(Chain):
         return Box(tuple(axes))
 
     def counts(self, box: Box) -> Ints:
-        return np.maximum(np.rint(self._implied(box)), 0).astype(np.int64)  # type: ignore[no-any-return]
+        return np.maximum(np.rint(self._implied(box)), 0).astype(np.int64)
 
     def flows(self, box: Box, now: float, stop: float) -> Flows:
         if box is not self._box:
@@ -77,7 +77,7 @@ class ProcessChain(Chain):
 
     def _implied(self, box: Box) -> Floats:
         moved = self._spread @ (box.coordinates() - self.start[:, None])
-        return self.process.initial[:, None] + moved  # type: ignore[no-any-return]
+        return self.process.initial[:, None] + moved
 
     def _enter(self, box: Box) -> None:
         implied = self._implied(box)

@@ -72,7 +72,7 @@ def _network_size(study: Study, horizon: float) -> Size:
     length = horizon / _STEPS
     rates = network.at(times[:-1] + length / 2)
     arrivals = np.diff(network.timeline.integral(times)[:, network.arrival], axis=0) / length
-    curves = arrivals * (study.level.mean if study.level else 1), *rates[1:5]
+    curves = np.maximum(arrivals, 0) * (study.level.mean if study.level else 1), *rates[1:5]
     routes = network.route_source, network.route_target, network.route_after_abandon
     widths, pace, unsettled = _follow(
         np.stack(curves, axis=-1).copy(),
@@ -151,7 +151,7 @@ def _process_size(process: JumpProcess, horizon: float, points: int) -> Size:
             raise StopIteration
         counts.append(np.maximum(x, 0))
         rates.append(np.maximum(np.nan_to_num(process.rates(t, counts[-1]), posinf=0), 0))
-        return rates[-1] @ process.changes  # type: ignore[no-any-return]
+        return rates[-1] @ process.changes
 
     with contextlib.suppress(StopIteration, ValueError):
         solve_ivp(drift, (0, horizon), counts[0], "BDF", rtol=0.01, atol=0.1, max_step=horizon / 20)

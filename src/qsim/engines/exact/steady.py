@@ -56,7 +56,8 @@ def solve(study: Study, tolerance: float) -> Estimates:
 def _balance(chain: Chain, box: Box) -> Floats:
     """The steady state with every jump to the rim left out.
 
-    The rim is then given the probability that one visit from its neighbours would put there.
+    The rim is then given the probability that one visit from its neighbours would put there, and
+    the chance of meeting it on the way to the steady state, which decides where a chain is absorbed.
     """
     flows = chain.flows(box, 0.0, 1.0)
     rates = unpadded(flows, box)[flows.rows] * flows.cubics[:, :1]
@@ -70,10 +71,12 @@ def _balance(chain: Chain, box: Box) -> Floats:
     inflows = sparse.csc_array((rates[kept], (target[kept], source[kept])), shape)
     matrix = sparse.diags_array(leaving + SHIFT * (leaving.max() or 1), format="csc") - inflows
     factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    masses = settle(factors.solve, box.certain(chain.start))
-    chain.check(box, masses)
-    chances = rates / np.bincount(source, rates, box.size)[source]
-    masses += np.bincount(target[~kept], (masses[source] * chances)[~kept], box.size)
+    time_spent = factors.solve(box.certain(chain.start))
+    masses = settle(factors.solve, time_spent)
+    chain.check(box, time_spent)
+    passing = np.where(masses * time_spent.sum() < 1e-3 * time_spent, time_spent, 0.0)
+    hits = rates * (masses[source] / np.bincount(source, rates, box.size)[source] + passing[source])
+    masses += np.bincount(target[~kept], hits[~kept], box.size)
     if isinstance(chain, ProcessChain):
         _check_constant(chain, box, masses)
     return masses

@@ -56,7 +56,7 @@ def _edges(study: Study) -> Floats:
         gaps = np.diff(known)[np.searchsorted(known, grid, side="right") - 1]
         edges.append(grid[gaps > 1.01 * longest])
     times = np.unique(np.concatenate(edges))
-    return times[(times >= 0) & (times <= study.end)]  # type: ignore[no-any-return]
+    return times[(times >= 0) & (times <= study.end)]
 
 
 def _staffing_varies(study: Study) -> bool:
