@@ -38,8 +38,10 @@ class Score(NamedTuple):
 
     @property
     def error(self) -> float:
-        """NaN where the reference is zero throughout and the closure is not."""
-        return self.gap / self.scale if self.scale else (math.nan if self.gap else 0.0)
+        """Against a reference that is zero throughout: 0, NaN if within noise, or infinite."""
+        if self.scale:
+            return self.gap / self.scale
+        return (math.nan if self.agrees else math.inf) if self.gap else 0.0
 
     @property
     def noise_floor(self) -> float:
