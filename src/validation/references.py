@@ -64,7 +64,7 @@ class Referee:
         if self.method is not None:
             return kit.choose_method(study, self.method)
         exact: Any = kit.get_method("exact")
-        cheap = exact.refusal(study) is None and exact.cost(study) <= _CHEAP_SECONDS
+        cheap = exact.expected_seconds(study) <= _CHEAP_SECONDS
         return exact if cheap else kit.choose_method(study)
 
     def reference(self, study: qsim.Study) -> Reference:
