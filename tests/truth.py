@@ -25,7 +25,7 @@ def model(name):
 
 def figures(name):
     """The reference values at each point, by (queue, metric, other) as in `Result.series`."""
-    table = pd.read_csv(FOLDER / f"{name}.csv").fillna({"other": ""})
+    table = pd.read_csv(FOLDER / f"{name}.csv", keep_default_na=False)
     groups = table.groupby(["queue", "metric", "other"], sort=False)
     return {key: rows["value"].to_numpy() for key, rows in groups}
 

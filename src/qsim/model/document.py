@@ -15,7 +15,7 @@ FORMAT = 1
 TOP_KEYS = ("name", "clock", "time_unit", "demand_level", "stations", "process")
 STUDY_KEYS = ("over", "horizon", "step", "times", "customers", "answer_within")
 
-_KEY_PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^."']+?))\s*(?:\.|$)""")
+_KEY_PART = re.compile(r"""\s*(?:("(?:[^"\\]|\\["\\])*")|'([^']*)'|([^."']+?))\s*(?:\.|$)""")
 
 
 def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
@@ -56,7 +56,10 @@ def edit(document: dict[str, Any], key: str, value: Any) -> None:
     """
     if _KEY_PART.sub("", key) or not key.strip():
         raise ModelError(f"{brief(key)} is not a key; write one like stations.desk.servers")
-    parts = ["".join(groups) for groups in _KEY_PART.findall(key)]
+    parts = [
+        re.sub(r"\\(.)", r"\1", quoted[1:-1]) + literal + bare
+        for quoted, literal, bare in _KEY_PART.findall(key)
+    ]
     stations = document.get("stations", {})
     if parts[0] in STUDY_KEYS:
         parts.insert(0, "study")

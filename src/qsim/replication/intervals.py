@@ -26,7 +26,7 @@ def symmetric(value: Floats, stderr: Floats, count: Any, low: float = -np.inf) -
 def ratio(sums: Floats, count: int, metric: Metric) -> Series:
     """Σv/Σw, from the five sums of `ratio_sums`. A probability gets Wilson's interval."""
     v, w, vv, vw, ww = sums.T
-    value = np.where(w > 0, v / w, np.nan)
+    value = np.where(w > 0, np.maximum(v / w, metric.low), np.nan)
     squares = vv - 2 * value * vw + value**2 * ww
     squares = np.where(squares < _ROUNDING * vv, 0.0, squares)
     stderr = np.sqrt(squares * count / np.float64(count - 1)) / w

@@ -44,7 +44,7 @@ class Ratio(NamedTuple):
 class Lookup(NamedTuple):
     """A Ratio that depends only on the queue's own count: tables `[point, count]`.
 
-    The last column stands for every higher count.
+    The last column stands for every higher count, and a lone row for every point.
     """
 
     values: Floats

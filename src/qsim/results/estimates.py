@@ -97,7 +97,7 @@ class Estimates:
         for key, series in self.series.items():
             metric, values = METRICS[key.metric], series.value
             least, most = values.min(), values.max()
-            if metric.low <= least and most <= metric.high and np.isfinite(most - least):
+            if -np.inf < least >= metric.low and np.inf > most <= metric.high:
                 continue
             subject = f"{key.metric} of {key.queue}"
             if not np.isfinite(values).all() and not metric.may_be_undefined:

@@ -72,7 +72,8 @@ def assemble(
         summary += _summaries(
             layout, goal, number, [(method, own, ours), (BASELINE, theirs, erlang)]
         )
-    inherited = [f"{method}: {text}" for text in reading.result.warnings] + ours.warnings
+    # A virtual customer may wait for ever at a closed station, which bears on no target.
+    inherited = [f"{method}: {text}" for text in reading.result.warnings if "wait_mean" not in text]
     return Schedule(
         study=layout.staffed(layout.study, ours.servers),
         table=pd.concat(frames, ignore_index=True),
@@ -80,7 +81,7 @@ def assemble(
         method=method,
         shrinkage=shrinkage,
         unmet=tuple(unmet),
-        warnings=(*unmet, *doubts, *inherited),
+        warnings=(*unmet, *doubts, *inherited, *ours.warnings),
     )
 
 

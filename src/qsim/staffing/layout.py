@@ -14,8 +14,7 @@ from qsim.model.timeline import tidy
 from qsim.model.units import duration
 
 _PARTS_PER_SERVICE = 2
-_MOST_PARTS = 20
-_USUAL_POINTS = 2000
+_FEWEST_POINTS, _MOST_POINTS = 200, 1200  # over the horizon, unless two an interval come to more
 
 
 class Layout:
@@ -97,15 +96,19 @@ def _cuts(study: Study, edges: Floats) -> Floats:
         return np.arange(study.end + 1)
     timeline, network = study.timeline, study.network
     pace = timeline.bounds()[1][:, network.service].max()
-    most = np.clip(_USUAL_POINTS // len(edges), 2, _MOST_PARTS)
-    parts = int(np.clip(math.ceil(_PARTS_PER_SERVICE * pace * edges[1]), 2, most))
+    points = np.clip(_PARTS_PER_SERVICE * pace * study.end, _FEWEST_POINTS, _MOST_POINTS)
+    parts = max(math.ceil(points / (len(edges) - 1)), 2)
     even = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(parts) / parts
-    cuts = np.unique(tidy(np.append(even, study.end)))
+    # The service level jumps for those who arrive just in time for the next interval's servers.
+    last_call = np.maximum(edges - (study.answer_within or 0), 0)
+    cuts = np.unique(tidy(np.concatenate([even.ravel(), edges, last_call])))
     # Where demand jumps or surges inside a part, cut there too.
     high = timeline.bounds()[1][:, network.arrival].sum(axis=1)
     changes = np.abs(np.diff(high, prepend=high[0])) > 0.05 * high
     narrow = np.diff(timeline.breaks, append=np.inf) < edges[1] / parts / 4
-    return np.union1d(cuts, tidy(timeline.breaks[changes & (timeline.jumps | narrow)]))
+    cuts = np.union1d(cuts, tidy(timeline.breaks[changes & (timeline.jumps | narrow)]))
+    apart = np.diff(cuts, append=np.inf) > 1e-10 * study.end
+    return np.union1d(edges, cuts[apart & np.append(True, apart[:-1])])
 
 
 def _outside_arrivals(study: Study, cuts: Floats) -> Floats:

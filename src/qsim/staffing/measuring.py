@@ -59,11 +59,9 @@ class Gauge:
         self, layout: Layout, goals: Sequence[Goal], run: Callable[[Study], Result]
     ) -> None:
         self.layout, self.goals, self.run = layout, goals, run
-        self.runs = 0
 
     def read(self, servers: Ints) -> Reading:
         layout = self.layout
-        self.runs += 1
         view = _View(layout, self.run(layout.staffed(layout.measured, servers)))
         arrivals = layout.outside + view.routed()
         rows = []

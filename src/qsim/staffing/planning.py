@@ -29,6 +29,7 @@ from qsim.studies import running
 from qsim.studies.choosing import choose_method
 
 _UNLIMITED = 10**7
+_MARGIN = 1e-3  # in standard normal units; it covers the error of averaging an interval's parts
 _SECONDS_TO_VERIFY = 4  # roughly, by the simulator's own figure; it sets the default replications
 _FEWEST_REPLICATIONS = 100
 _SEARCH_SHARE = 2  # a search by simulation runs this fraction of the replications, many times
@@ -164,7 +165,7 @@ def _shortfall(gauge: Gauge) -> Callable[[Ints], Floats]:
         for goal, performance in zip(gauge.goals, gauge.read(servers).performance, strict=True):
             row = layout.stations.index(goal.station)
             worst[row] = np.fmax(worst[row], goal.shortfall(performance))
-        return worst
+        return worst + _MARGIN * (not layout.steady)
 
     return shortfall
 

@@ -14,6 +14,7 @@ from qsim.core.arrays import Bools, Floats, Ints
 
 _FIRST_GAIN = 0.7
 _MOST_REPAIRS = 60
+_FEW_INTERVALS = 12
 
 
 class Effort(NamedTuple):
@@ -55,7 +56,8 @@ class Search:
         for _ in range(rounds):
             need = self.need(np.round(level).astype(np.int64))
             idle = np.isnan(need)
-            push = self._spread(np.where(idle, 0.0, need + self._margin(level)))
+            # Whole servers leave a surplus of half a server on average.
+            push = self._spread(np.where(idle, 0.0, need + 0.5 / (self.reach[:, None] + 1)))
             gain = np.where(push * last < 0, gain / 2, np.minimum(gain * 1.2, 2))
             floor = np.where(idle, self.low, min(max(self.low, 1), self.high))
             moved = np.where(idle, self.low, np.clip(level + gain * push, floor, self.high))
@@ -64,10 +66,6 @@ class Search:
             if settled.all():
                 break
         return np.round(level).astype(np.int64)
-
-    def _margin(self, level: Floats) -> Floats:
-        """Whole servers leave a surplus of half a server on average."""
-        return np.full(level.shape, 0.5) / (self.reach[:, None] + 1)
 
     def _repair(self, servers: Ints) -> Ints:
         for attempt in range(_MOST_REPAIRS):
@@ -82,6 +80,8 @@ class Search:
 
     def _trim(self, servers: Ints, passes: int) -> Ints:
         """Try one server fewer in intervals that lie apart, and keep what does no harm."""
+        if servers.size <= _FEW_INTERVALS:
+            return self._trim_singly(servers)
         count = servers.shape[1]
         spacing = min(int(self.reach.max()) + 3, count)
         cost = np.zeros(servers.shape)  # what taking a server away was seen to add to the need
@@ -89,15 +89,14 @@ class Search:
             total = servers.sum()
             for offset in range(spacing):
                 need = self.need(servers)
-                fewest = np.where(np.isnan(need), self.low, max(self.low, 1))
-                chosen = (np.arange(count) % spacing == offset) & (servers > fewest)
+                chosen = (np.arange(count) % spacing == offset) & self._spare(servers)
                 chosen &= ~(need + 0.7 * cost > 0)
                 if not chosen.any():
                     continue
                 trial = self.need(servers - chosen)
                 cost = np.where(chosen, np.nan_to_num(trial - need), cost)
-                harmed = (trial > 0) & (trial > np.nan_to_num(need))
-                kept = chosen & ~self._blamed(harmed)
+                harmed = self._harmed(servers, servers - chosen)
+                kept = chosen & (self._spread(harmed.astype(float)) == 0)
                 repaired = self._repair(servers - kept)
                 missed = (self.need(repaired) > 0).sum() > (need > 0).sum()
                 if repaired.sum() <= servers.sum() and not missed:
@@ -106,8 +105,23 @@ class Search:
                 break
         return servers
 
-    def _blamed(self, harmed: Bools) -> Bools:
-        return self._spread(harmed.astype(float)) > 0
+    def _trim_singly(self, servers: Ints) -> Ints:
+        """With few intervals each can have trials of its own, until no server can be spared."""
+        while True:
+            before = servers
+            for one in np.eye(servers.size, dtype=bool).reshape(-1, *servers.shape):
+                while self._spare(servers)[one] and not self._harmed(servers, servers - one).any():
+                    servers = servers - one
+            if servers is before:
+                return servers
+
+    def _spare(self, servers: Ints) -> Bools:
+        """Where the bounds allow one server fewer. Anyone to serve gets at least one."""
+        return servers > np.where(np.isnan(self.need(servers)), self.low, max(self.low, 1))
+
+    def _harmed(self, servers: Ints, fewer: Ints) -> Bools:
+        """Where a target is missed with fewer servers, and by more than before."""
+        return self.need(fewer) > np.fmax(self.need(servers), 0)
 
     def _spread(self, values: Floats) -> Floats:
         """Each interval's mean of the values of the intervals whose customers it serves."""

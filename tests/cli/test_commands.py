@@ -1,0 +1,85 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import qsim
+from qsim import examples
+
+COMMANDS = ["", "run", "sweep", "compare", "validate", "check", "fit", "staff", "closures"]
+COMMANDS += ["closures list", "closures new", "examples", "examples list", "examples copy"]
+
+
+@pytest.mark.parametrize("words", COMMANDS)
+def test_every_help_has_an_example(command, words):
+    done = command(*words.split(), "--help")
+    assert done.returncode == 0
+    assert f"Example: qsim {words}" in done.stdout
+
+
+def test_help_imports_nothing_heavy():
+    words = [sys.executable, "-X", "importtime", "-m", "qsim", "--help"]
+    done = subprocess.run(words, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"numba", "pandas", "matplotlib", "scipy"}
+
+
+def test_every_public_name_exists():
+    for module in (qsim, qsim.kit, qsim.terminal):
+        assert all(getattr(module, name) is not None for name in module.__all__)
+
+
+def test_run_writes_what_python_returns(command, tmp_path):
+    outputs = ["--out", "t.csv", "--totals", "totals.csv", "--save", "r.json", "--plot", "p.svg"]
+    done = command("run", "triage", "-n", 200, "--seed", 4, "--set", "ed.servers=9", *outputs)
+    assert done.returncode == 0, done.stderr
+    assert "auto chose uniformization" in done.stdout
+    assert "seed 4" in done.stdout
+    assert "\x1b" not in done.stdout
+    result = qsim.run(qsim.example("triage").replace({"ed.servers": 9}), replications=200, seed=4)
+    assert pd.read_csv(tmp_path / "t.csv")["value"].to_numpy() == pytest.approx(
+        result.table["value"]
+    )
+    assert qsim.load_result(tmp_path / "r.json").table.equals(result.table)
+    assert len(pd.read_csv(tmp_path / "totals.csv")) == len(result.totals)
+    assert "<svg" in (tmp_path / "p.svg").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", examples.model_names())
+def test_every_example_can_be_copied_and_run(command, name):
+    assert name in command("examples", "list").stdout
+    assert command("examples", "copy", name).returncode == 0
+    done = command("run", f"{name}.toml", "-n", 50, "--seed", 1)
+    assert done.returncode == 0, done.stderr
+    assert "warning" not in done.stderr
+
+
+def test_copying_an_example_never_replaces_a_changed_one(command, tmp_path):
+    (tmp_path / "ward.toml").write_text("mine")
+    assert command("examples", "copy", "ward").returncode == 2
+    assert (tmp_path / "ward.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--out", "missing/t.csv"], "folder does not exist"),
+        (["--out", "."], "is a folder"),
+        (["--out", "a.csv", "--totals", "a.csv"], "two outputs"),
+        (["--out", "erlang-a.toml"], "is the input"),
+        (["--plot", "p.doc"], ".png"),
+        (["--set", "sevrers=3"], "'servers'"),
+        (["--set", "servers"], "KEY=VALUE"),
+        (["--method", "gav"], "'gva'"),
+        (["--method", "gva", "--log", "log.csv"], "simpy"),
+        (["--plugin", "none.py"], "none.py"),
+    ],
+)
+def test_a_bad_flag_is_noticed_before_the_run_starts(command, tmp_path, arguments, words):
+    command("examples", "copy", "erlang-a")
+    done = command("run", "erlang-a.toml", "--checkpoint", "blocks", *arguments)
+    assert done.returncode == 2
+    assert words in done.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["erlang-a.toml"]
