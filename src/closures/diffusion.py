@@ -10,7 +10,7 @@ from qsim import kit
 @kit.kernel
 def _at_the_mean(level: float, mean: float, _: float, __: float, ___: float) -> tuple[float, ...]:
     """(m − c)⁺ and its slope. The margin keeps the slope steady while the mean lingers at c."""
-    over = 1.0 if mean > level * (1 + 1e-6) else 0.0
+    over = 1.0 if mean > level * (1 + 1e-5) else 0.0
     return max(mean - level, 0.0), over, over, 0.0, math.nan, math.nan
 
 
@@ -24,6 +24,7 @@ class Diffusion(qsim.MomentClosure):
     source = "Mandelbaum, Massey and Reiman (1998)"
     fits = kit.JACKSON | {"preemptive-priority"}
     exact_for = {"infinite-servers"}
+    tolerance = 1e-6  # each crossing of the servers is a jump in C', which takes many steps
     compiled = _at_the_mean
 
     def expectations(

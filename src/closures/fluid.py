@@ -4,8 +4,6 @@ import qsim
 from closures._moments import processes
 from qsim import kit
 
-_EULER_STEPS = 20_000
-
 
 class Fluid(qsim.MomentClosure):
     """Fluid limit: every rate is taken at the mean, and there is no variance.
@@ -26,15 +24,8 @@ class Fluid(qsim.MomentClosure):
         def drift(t: float, mean: kit.Floats) -> kit.Floats:
             return processes.rates_at(process, t, mean) @ process.changes
 
-        estimates, initial = qsim.Estimates(study), process.initial.astype(float)
-        try:
-            mean = kit.integrate(drift, initial, study)
-        except kit.RoughEquationsError:
-            mean = processes.euler(drift, initial, study, study.end / _EULER_STEPS)
-            estimates.warn(
-                f"a rate switches back and forth as the mean moves, so {_EULER_STEPS:,} Euler "
-                "steps were taken without error control; make the rates continuous in the counts"
-            )
+        estimates = qsim.Estimates(study)
+        mean = processes.solve(drift, process.initial.astype(float), estimates)
         estimates.add("mean", mean)
         processes.warn_of_negative_rates(estimates, mean)
         return estimates

@@ -58,15 +58,16 @@ class Sampled(qsim.Closure):
         kit.check_limit("sampled_values", size, "sampled rates at each step", "take fewer samples")
         network = None if study.process else network_draws.NetworkRates(study.network)
         rates = network or functools.partial(processes.rates_at, process)
-        changes, surrogate = process.changes.astype(float), SURROGATES[self.surrogate]
-        equations = SampledEquations(rates, changes, surrogate, self._scores(n))
-        initial = np.append(process.initial, np.zeros(n * n))
+        surrogate = SURROGATES[self.surrogate]
+        equations = SampledEquations(rates, process.changes, surrogate, self._scores(n))
+        estimates, initial = qsim.Estimates(study), np.append(process.initial, np.zeros(n * n))
         if self.draws == "fixed":
-            states = kit.integrate(equations.derivative, initial, study, _TOLERANCE)
+            states = processes.solve(
+                equations.derivative, initial, estimates, tolerance=_TOLERANCE, covariances=n
+            )
         else:
             step = self.step or processes.default_step(study)
             states = processes.euler(equations.derivative, initial, study, step)
-        estimates = qsim.Estimates(study)
         estimates.add_moments(states[:, :n], states[:, n:].reshape(-1, n, n))
         if network:
             network.add_metrics(estimates, states[:, :n], map(equations.draw, states))

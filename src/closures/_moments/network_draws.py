@@ -4,7 +4,6 @@ They are those of `study.jump_process`, carried on in a straight line below zero
 draw off at zero would bias every nearly empty queue.
 """
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -32,9 +31,8 @@ class NetworkRates:
         self, estimates: qsim.Estimates, mean: kit.Floats, draws: Iterable[kit.Floats]
     ) -> None:
         """Add the averages over the counts drawn at each point."""
-        study = estimates.study
         waiting, delayed, blocked = seen = np.empty((3, *mean.shape))
-        curves = self.timeline.at(study.points)[:, self.curves]
+        curves = self.timeline.at(estimates.study.points)[:, self.curves]
         for point, counts in enumerate(draws):
             *_, servers, room = curves[point]
             seen[:, point] = _occupancy(counts, servers, room, self.queues).mean(axis=2)
@@ -42,12 +40,7 @@ class NetworkRates:
             present = counts.mean(axis=1)
             share = np.divide(waiting[point], present, out=1.0 * (servers == 0), where=present > 0)
             waiting[point] = share * mean[point]
-        estimates.add("waiting", waiting)
-        estimates.add("busy", mean - waiting)
-        estimates.add("delay_probability", delayed)
-        for queue, blocking in zip(study.queues, blocked.T, strict=True):
-            if queue.waiting_room.constant != math.inf:
-                estimates.add("blocking_probability", blocking, queue.name)
+        kit.add_occupancy(estimates, mean, waiting, delayed, blocked)
 
 
 @kit.kernel

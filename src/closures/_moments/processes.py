@@ -1,8 +1,9 @@
-"""Solving the moment equations of a user's JumpProcess, whose rates may be anything."""
+"""Solving the moment equations of a jump process, whose rates may be anything."""
 
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,8 @@ import qsim
 from qsim import kit
 
 Derivative = Callable[[float, kit.Floats], kit.Floats]
+
+_EULER_STEPS = 20_000
 
 
 def rates_at(process: qsim.JumpProcess, t: float, counts: kit.Floats) -> kit.Floats:
@@ -36,6 +39,23 @@ def warn_of_negative_rates(estimates: qsim.Estimates, mean: kit.Floats) -> None:
             f"the rate of jumps[{jump}] is negative at the mean at "
             f"t = {study.points[negative[jump].argmax()]:g}; make it 0 or more at every count"
         )
+
+
+def solve(
+    derivative: Derivative, initial: kit.Floats, estimates: qsim.Estimates, **accuracy: Any
+) -> kit.Floats:
+    """The states by `kit.integrate`, or with a warning by Euler steps if the rates chatter."""
+    study = estimates.study
+    try:
+        return kit.integrate(derivative, initial, study, **accuracy)
+    except kit.RoughEquationsError:
+        if study.process is None:
+            raise
+    estimates.warn(
+        f"a rate switches back and forth as the moments move, so {_EULER_STEPS:,} Euler steps "
+        "were taken without error control; make the rates continuous in the counts"
+    )
+    return euler(derivative, initial, study, study.end / _EULER_STEPS)
 
 
 def default_step(study: qsim.Study) -> float:

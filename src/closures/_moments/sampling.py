@@ -30,7 +30,7 @@ class SampledEquations:
     """The state is the means, then the covariance matrix by rows."""
 
     rates: Callable[[float, kit.Floats], kit.Floats]
-    changes: kit.Floats
+    changes: kit.Ints
     """The jump vectors, `[jump, queue]`."""
     surrogate: Surrogate
     scores: Callable[[], kit.Floats]
@@ -51,16 +51,35 @@ class SampledEquations:
         if not np.isfinite(state).all():
             return np.full_like(state, np.nan)
         counts = self.draw(state)
-        rates = self.rates(t, counts)
-        centre, average = counts.mean(axis=1), rates.mean(axis=1)
+        centre = counts.sum(axis=1) / counts.shape[1]
         gaps = counts - centre[:, None]
         spread = gaps @ gaps.T
         spread.flat[:: n + 1] += _RIDGE * (spread.diagonal() + (1 + centre**2) * _RIDGE)
-        slopes = np.linalg.solve(spread, gaps @ (rates - average[:, None]).T)
-        expected = average + (state[:n] - centre) @ slopes
-        drift = state[n:].reshape(n, n) @ (slopes @ self.changes)
-        noise = (self.changes.T * expected) @ self.changes
-        return np.concatenate([expected @ self.changes, (drift + drift.T + noise).ravel()])
+        inverse = np.linalg.inv(spread)
+        weights = 1 / counts.shape[1] + (state[:n] - centre) @ inverse @ gaps
+        rates = self.rates(t, counts)
+        speed, noise, drifts = _sum_jumps(self.changes, rates @ weights, rates)
+        drift = state[n:].reshape(n, n) @ inverse @ (gaps @ drifts.T)
+        return np.concatenate([speed, (drift + drift.T + noise).ravel()])
+
+
+@kit.kernel
+def _sum_jumps(
+    changes: kit.Ints, expected: kit.Floats, rates: kit.Floats
+) -> tuple[kit.Floats, kit.Floats, kit.Floats]:
+    """Σ ν E[r], Σ ν νᵀ E[r], and Σ ν (r − E[r]) at each draw. Most of each ν is zero."""
+    n, draws = changes.shape[1], rates.shape[1]
+    speed, noise, drifts = np.zeros(n), np.zeros((n, n)), np.zeros((n, draws))
+    for jump in range(len(changes)):
+        for i in range(n):
+            change = changes[jump, i]
+            if change != 0:
+                speed[i] += change * expected[jump]
+                for j in range(n):
+                    noise[i, j] += change * changes[jump, j] * expected[jump]
+                for k in range(draws):
+                    drifts[i, k] += change * (rates[jump, k] - expected[jump])
+    return speed, noise, drifts
 
 
 @kit.kernel

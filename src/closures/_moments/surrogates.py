@@ -1,6 +1,7 @@
 """Turning correlated standard normal scores into draws from a surrogate distribution.
 
-Each function takes `scores[queue, draw]` and each queue's mean and variance.
+Each function takes `scores[queue, draw]` and each queue's mean and variance. However small
+the mean, the highest draw is kept above it: draws that were all zero would never see a departure.
 """
 
 import math
@@ -29,29 +30,39 @@ def gamma(scores: kit.Floats, mean: kit.Floats, variance: kit.Floats) -> kit.Flo
     shape = np.clip(mean**2 / np.maximum(variance, _TINY)[:, None], _TINY, 1 / _TINY)
     roots = np.cbrt(special.gammaincinv(shape, _GAMMA_SHARES) * mean / shape)
     draws = np.array([np.interp(z, _GAMMA_SCORES, y) for z, y in zip(scores, roots, strict=True)])
-    return draws * draws * draws  # type: ignore[no-any-return]
+    draws *= draws * draws
+    top = np.arange(len(draws)), scores.argmax(axis=1)
+    draws[top] = np.maximum(draws[top], mean[:, 0] + np.sqrt(variance))
+    return draws
 
 
 def poisson(scores: kit.Floats, mean: kit.Floats, variance: kit.Floats) -> kit.Floats:
     """It has only the mean to go by."""
-    return negative_binomial(scores, mean, mean)
+    return negative_binomial(scores, mean, np.minimum(variance, mean))
 
 
 def negative_binomial(scores: kit.Floats, mean: kit.Floats, variance: kit.Floats) -> kit.Floats:
     """Poisson where the variance is no more than the mean."""
-    mean = np.maximum(mean, _TINY)
-    variance = np.maximum(variance, mean)
-    reach = 8 * np.sqrt(variance) + 4 + 15 * variance / (mean + 0.1)
+    centre = np.maximum(mean, _TINY)
+    spread = np.maximum(variance, centre)
+    reach = 8 * np.sqrt(spread) + 4 + 15 * spread / (centre + 0.1)
     if not reach.max() < _MOST_COUNTS:
-        return gamma(scores, mean, variance)
-    return _count_quantiles(scores, mean, variance, reach)
+        return gamma(scores, mean, spread)
+    draws = _count_quantiles(scores, centre, spread, reach)
+    known = variance < _TINY
+    draws[known] = mean[known, None]
+    return draws
 
 
 @kit.kernel
 def _count_quantiles(
     scores: kit.Floats, mean: kit.Floats, variance: kit.Floats, reach: kit.Floats
 ) -> kit.Floats:
-    """By the recursion p(k + 1) = p(k) (m p + k (1 − p)) / (k + 1), with p = mean/variance."""
+    """By the recursion p(k + 1) = p(k) (m p + k (1 − p)) / (k + 1), with p = mean/variance.
+
+    A draw stands for its share of the probability, and is the average count over that share. So
+    the few that straddle two counts slide between them, and the equations stay continuous.
+    """
     draws = np.empty_like(scores)
     for queue in range(len(mean)):
         m, p = mean[queue], mean[queue] / variance[queue]
@@ -61,9 +72,17 @@ def _count_quantiles(
             total += weight
             below[k] = total
             weight *= (m * p + (low + k) * (1 - p)) / (low + k + 1)
+        top = 0
         for draw in range(scores.shape[1]):
+            top = draw if scores[queue, draw] > scores[queue, top] else top
             share = total * math.erfc(-scores[queue, draw] / math.sqrt(2)) / 2
-            draws[queue, draw] = low + np.searchsorted(below, share)
+            half = min(total / (2 * scores.shape[1]), 0.9 * share, 0.9 * (total - share))
+            k = np.searchsorted(below, share - half)
+            draws[queue, draw] = low + k
+            while k < len(below) and below[k] < share + half:
+                draws[queue, draw] += (share + half - below[k]) / (2 * half)
+                k += 1
+        draws[queue, top] = max(draws[queue, top], 1.0)
     return draws
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qsim.core.arrays import Floats
-from qsim.core.errors import MethodError
+from qsim.core.errors import MethodError, brief
 from qsim.methods.base import Closure
 from qsim.methods.moments import compiled as native
 from qsim.methods.moments import layout as at
@@ -75,7 +75,8 @@ class MomentClosure(Closure):
             return Tail(*probes[at.EXCESS : at.ASKED])
         if len(level) <= _BATCH:
             return self._summed(level, mean, variance, *higher)
-        batches = np.array_split([level, mean, variance, *higher], len(level) // _BATCH + 1, axis=1)
+        given = np.array([level, mean, variance, *higher])
+        batches = np.array_split(given, len(level) // _BATCH + 1, axis=1)
         return Tail(*np.hstack([np.array(self._summed(*batch)) for batch in batches]))
 
     def refusal(self, study: Study) -> str | None:
@@ -95,12 +96,30 @@ class MomentClosure(Closure):
         if address or self.order == 1:
             derivative, march = native.derivative, native.march_system
         else:
+            self._try_surrogate(study)
             derivative, march = self._derivative, None
-        states = solver.solve(derivative, system, initial, study, self.tolerance, march)
+        covariances = len(study.queue_names) * (self.order > 1)
+        walk = solver.start(initial, study, self.tolerance, covariances)
+        states = solver.solve(derivative, system, walk, march)
         estimates = Estimates(study)
         self._add_moments(estimates, states)
         self._add_tails(estimates, states, system)
         return estimates
+
+    def _try_surrogate(self, study: Study) -> None:
+        """Name an author's slip now, which would otherwise show only as a failed solve."""
+        tail = self.expectations(
+            *np.array([[4.0, 6.0], [3.0, 5.0], *[[4.0, 6.0]] * (self.order - 1)])
+        )
+        if not isinstance(tail, Tail):
+            raise MethodError("`expectations` must return a qsim.kit.Tail")
+        needs = True, True, True, "waiting-room" in study.features, self.order > 2, self.order > 3
+        for field, values, needed in zip(Tail._fields, tail, needs, strict=True):
+            if np.shape(values) not in ((), (2,)) or (needed and not np.isfinite(values).all()):
+                raise MethodError(
+                    f"this study needs the surrogate's {field}, one number for each level, but for "
+                    f"the means 3 and 5 it is {brief(values)}"
+                )
 
     def _derivative(
         self, system: at.System, cell: int, offset: float, state: Floats, out: Floats
@@ -114,8 +133,6 @@ class MomentClosure(Closure):
         (asked,) = probes[at.ASKED].nonzero()
         if len(asked):
             tail = self.expectations(*probes[: 1 + self.order].take(asked, axis=1))
-            if not isinstance(tail, Tail):
-                raise MethodError("`expectations` must return a qsim.kit.Tail")
             for row, values in enumerate(tail, at.EXCESS):
                 probes[row][asked] = values
 
@@ -157,11 +174,38 @@ class MomentClosure(Closure):
             self._answer(probes.reshape(len(probes), -1))
         excess = probes[at.EXCESS]
         waiting = excess[:, :n] - np.where(network.ahead >= 0, excess[:, network.ahead], 0.0)
-        estimates.add("waiting", waiting)
-        estimates.add("busy", states[:, :n] - waiting)
-        if self.order > 1:
-            estimates.add("delay_probability", probes[at.PROBABILITY, :, :n])
-        for probe, queue in enumerate(study.queues, n):
-            if queue.waiting_room.constant != math.inf:
-                blocking = probes[at.PROBABILITY, :, probe]
-                estimates.add("blocking_probability", blocking, queue.name)
+        delayed, blocked = probes[at.PROBABILITY, :, :n], probes[at.PROBABILITY, :, n:]
+        add_occupancy(
+            estimates, states[:, :n], waiting, delayed if self.order > 1 else None, blocked
+        )
+
+
+def add_occupancy(
+    estimates: Estimates, mean: Floats, waiting: Floats, delayed: Floats | None, blocked: Floats
+) -> None:
+    """Add the numbers waiting and busy, and the delay and blocking probabilities.
+
+    Each array is `[point, queue]`. Blocking is added only for stations with a room limit, and a
+    warning if their mean is more than they could hold.
+    """
+    study, network = estimates.study, estimates.study.network
+    estimates.add("waiting", waiting)
+    estimates.add("busy", mean - waiting)
+    if delayed is not None:
+        estimates.add("delay_probability", delayed)
+    for i, queue in enumerate(study.queues):
+        if queue.waiting_room.constant == math.inf:
+            continue
+        estimates.add("blocking_probability", blocked[:, i], queue.name)
+        classes, steps = network.station == network.station[i], network.timeline.coefficients
+        capacity = steps[:, network.servers[i], 0] + steps[:, network.room[i], 0]
+        most = np.maximum.accumulate(np.maximum(capacity, network.initial[classes].sum()))
+        over = (
+            mean[:, classes].sum(axis=1) > 1.001 * most[network.timeline.cell(study.points)] + 1e-6
+        )
+        if over.any():
+            estimates.warn(
+                f"the mean at {queue.station} is more than the station can hold at {over.sum()} of "
+                f"{len(over)} points (first at t = {study.points[over.argmax()]:g}); "
+                "do not rely on it there"
+            )

@@ -1,5 +1,6 @@
 """Adaptive Runge-Kutta steps (Dormand and Prince 1980) that stop at the end of every cell."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,9 +13,9 @@ Derivative: TypeAlias = Callable[[Any, int, float, Floats, Floats], None]
 """`derivative(model, cell, offset, state, out)`, where `offset` is the time since the break."""
 
 CELL, OFFSET, STEP, POINT = range(4)
-STATE, _TRIAL = 7, 8
+STATE, _TRIAL, _SIZE = 7, 8, 9
 STUCK = -1
-SMALL = 1e-2  # values under this size are held to an absolute error, and others to a relative one
+ABSOLUTE = 1e-9  # the error allowed in a step beside the relative one
 
 _NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _WEIGHTS = np.array(
@@ -51,10 +52,12 @@ class Walk(NamedTuple):
     states: Floats
     """The answer, `[point, component]`."""
     rows: Floats
-    """The seven slopes of a step, then the state, then a trial state."""
+    """The seven slopes of a step, then the state, a trial state and the size of each."""
     cursor: Floats
     """The cell, the offset in it, the next step's length and the next point to fill."""
     tolerance: float
+    covariances: int
+    """If it is n, the state starts with n means and their covariance matrix; else it is 0."""
 
 
 @kernel(inline="always")
@@ -64,7 +67,7 @@ def march(derivative: Derivative, model: Any, walk: Walk, budget: int) -> int:
     It is inlined so that a compiled caller can be cached, and `march.py_func` takes a derivative
     written in Python.
     """
-    breaks, jumps, points, states, rows, cursor, tolerance = walk
+    breaks, jumps, points, states, rows, cursor, tolerance, covariances = walk
     cell, point = int(cursor[CELL]), int(cursor[POINT])
     offset, step = cursor[OFFSET], cursor[STEP]
     first_stage, tried = 0, 0
@@ -77,7 +80,7 @@ def march(derivative: Derivative, model: Any, walk: Walk, budget: int) -> int:
             derivative(model, cell, offset + _NODES[stage] * length, rows[_TRIAL], rows[stage])
         first_stage = 1
         tried += 1
-        error = _error(rows, length) / tolerance
+        error = length * _error(rows, tolerance, covariances)
         factor = min(max(0.9 * (error + 1e-10) ** -0.2, 0.2), 5.0) if error < np.inf else 0.2
         if not error <= 1:
             step = length * factor
@@ -91,7 +94,8 @@ def march(derivative: Derivative, model: Any, walk: Walk, budget: int) -> int:
         ):
             _interpolate(rows, length, (points[point] - start) / length, states[point])
             point += 1
-        _accept(rows)
+        _copy(rows[_TRIAL], rows[STATE])
+        _copy(rows[6], rows[0])
         offset += length
         if last:
             cell, offset = cell + 1, 0.0
@@ -100,28 +104,39 @@ def march(derivative: Derivative, model: Any, walk: Walk, budget: int) -> int:
     return tried
 
 
-@kernel(_nrt=False)
+@kernel(_nrt=False, forceinline=True)
 def _set_trial(rows: Floats, stage: int, length: float) -> None:
-    for i in range(rows.shape[1]):
-        change = 0.0
-        for earlier in range(stage):
-            change += _WEIGHTS[stage, earlier] * rows[earlier, i]
-        rows[_TRIAL, i] = rows[STATE, i] + length * change
+    trial = rows[_TRIAL]
+    _copy(rows[STATE], trial)
+    for earlier in range(stage):
+        weight, slope = length * _WEIGHTS[stage, earlier], rows[earlier]
+        for i in range(len(trial)):
+            trial[i] += weight * slope[i]
 
 
-@kernel(_nrt=False)
-def _error(rows: Floats, length: float) -> float:
-    """The root mean square of the step's relative errors."""
+@kernel(_nrt=False, fastmath={"reassoc"})
+def _error(rows: Floats, tolerance: float, n: int) -> float:
+    """The root mean square of the errors for a step of unit length, as shares of those allowed.
+
+    A covariance may be tiny by chance, so its error is weighed against the two variances.
+    """
+    size = rows[_SIZE]
+    for i in range(len(size)):
+        size[i] = (abs(rows[STATE, i]) + abs(rows[_TRIAL, i])) / 2
+    for i in range(n):
+        for j in range(i):
+            both = math.sqrt(size[n + i * n + i] * size[n + j * n + j])
+            size[n + i * n + j] = size[n + j * n + i] = both
     total = 0.0
-    for i in range(rows.shape[1]):
+    for i in range(len(size)):
         gap = 0.0
         for stage in range(7):
             gap += _ERROR[stage] * rows[stage, i]
-        total += (gap / (SMALL + max(abs(rows[STATE, i]), abs(rows[_TRIAL, i])))) ** 2
-    return length * float(np.sqrt(total / rows.shape[1]))
+        total += (gap / (ABSOLUTE + tolerance * size[i])) ** 2
+    return math.sqrt(total / rows.shape[1])
 
 
-@kernel(_nrt=False)
+@kernel(_nrt=False, forceinline=True)
 def _interpolate(rows: Floats, length: float, share: float, out: Floats) -> None:
     """The state at `share` of the way through the step, to fourth order."""
     for i in range(rows.shape[1]):
@@ -134,8 +149,7 @@ def _interpolate(rows: Floats, length: float, share: float, out: Floats) -> None
         out[i] = rows[STATE, i] + share * (rise + (1 - share) * (bow + share * twist))
 
 
-@kernel(_nrt=False)
-def _accept(rows: Floats) -> None:
-    for i in range(rows.shape[1]):
-        rows[STATE, i] = rows[_TRIAL, i]
-        rows[0, i] = rows[6, i]
+@kernel(_nrt=False, forceinline=True)
+def _copy(source: Floats, target: Floats) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]

@@ -28,9 +28,11 @@ class Pace(NamedTuple):
     """How many of them cost about as much as crossing a cell with the implicit method."""
     weight: float
     """What each counts for against the limit "ode_steps"."""
+    implicit_weight: float
+    """The same for each call of the derivative by the implicit method."""
 
 
-COMPILED, INTERPRETED = Pace(4_000, 1.0), Pace(100, 200.0)
+COMPILED, INTERPRETED = Pace(4_000, 1.0, 5.0), Pace(100, 500.0, 80.0)
 
 
 def integrate(
@@ -38,11 +40,13 @@ def integrate(
     initial: Floats,
     study: Study,
     tolerance: float = 1e-7,
+    covariances: int = 0,
 ) -> Floats:
     """The solution of y' = `derivative(t, y)` at the study's points, as `[point, component]`.
 
     No step crosses a break of `study.timeline`, and `t` is kept just inside the current cell, so
     neither a jump nor a short surge is missed. Raises `MethodError` if the solution fails.
+    Where y is n means and then their covariance matrix, `covariances=n` saves steps.
     """
     breaks = study.timeline.breaks.tolist()
 
@@ -51,23 +55,20 @@ def integrate(
         margin = min(1e-11 * breaks[-1], width / 4)
         out[:] = derivative(breaks[cell] + min(max(offset, margin), width - margin), state)
 
-    return solve(inside_cell, None, initial, study, tolerance)
+    return solve(inside_cell, None, start(initial, study, tolerance, covariances))
 
 
 def solve(
     derivative: Derivative,
     model: Any,
-    initial: Floats,
-    study: Study,
-    tolerance: float,
+    walk: Walk,
     compiled_march: Callable[[Any, Walk, int], int] | None = None,
 ) -> Floats:
     """The states at the study's points. A cell that takes too many steps is crossed by LSODA."""
     march = compiled_march or functools.partial(runge_kutta.march.py_func, derivative)  # type: ignore[attr-defined]
-    budget, weight = pace = COMPILED if compiled_march else INTERPRETED
-    weight += len(initial) / 20
-    walk = _start(initial, study, tolerance)
-    cells, implicit, work = len(walk.breaks) - 1, len(initial) <= _MOST_IMPLICIT, 0.0
+    pace = COMPILED if compiled_march else INTERPRETED
+    cells, size, work = len(walk.breaks) - 1, walk.rows.shape[1], 0.0
+    budget, weight, implicit = pace.patience, pace.weight + size / 20, size <= _MOST_IMPLICIT
     with np.errstate(all="ignore"):
         while (cell := int(walk.cursor[CELL])) < cells:
             before = walk.cursor[OFFSET]
@@ -76,14 +77,16 @@ def solve(
                 raise MethodError(f"{_failure(walk)}: they grow without bound or are not numbers")
             work += tried * weight
             ahead = 0.0
-            if walk.cursor[CELL] == cell:
-                if implicit and _cross_implicitly(derivative, model, walk):
-                    budget = max(pace.patience // 20, 10)  # the next cell is likely stiff too
-                    continue
-                implicit, budget = False, 20 * pace.patience
-                left = walk.breaks[cell + 1] - _now(walk)
-                if tried == budget:
-                    ahead = tried * weight * left / (walk.cursor[OFFSET] - before)
+            if walk.cursor[CELL] == cell and implicit:
+                calls = _cross_implicitly(derivative, model, walk)
+                work += calls * pace.implicit_weight
+                # The next cell is likely to be as stiff as this one, or as rough.
+                implicit = calls > 0
+                budget = max(pace.patience // 20, 10) if implicit else 10 * pace.patience
+            elif walk.cursor[CELL] == cell:
+                width = walk.breaks[cell + 1] - walk.breaks[cell]
+                left = min(walk.breaks[-1] - _now(walk), width * (cells - cell))
+                ahead = tried * weight * left / (walk.cursor[OFFSET] - before)
             if walk.cursor[CELL] < cells and work + ahead > limits.limit("ode_steps"):
                 raise RoughEquationsError(
                     f"{_failure(walk)}: they are too stiff or too rough there; shorten the "
@@ -93,22 +96,23 @@ def solve(
     return walk.states
 
 
-def _start(initial: Floats, study: Study, tolerance: float) -> Walk:
-    rows = np.zeros((9, len(initial)))
+def start(initial: Floats, study: Study, tolerance: float, covariances: int) -> Walk:
+    """A walk that stands at time 0."""
+    rows = np.zeros((10, len(initial)))
     rows[STATE] = initial
-    timeline, states = study.timeline, np.empty((len(study.points), len(initial)))
-    cursor = np.array([0.0, 0.0, 1e-4 * study.end, 0.0])
-    return Walk(timeline.breaks, timeline.jumps, study.points, states, rows, cursor, tolerance)
+    breaks, jumps, points = study.timeline.breaks, study.timeline.jumps, study.points
+    states, cursor = np.empty((len(points), len(initial))), np.array([0, 0, 1e-4 * study.end, 0])
+    return Walk(breaks, jumps, points, states, rows, cursor, float(tolerance), covariances)
 
 
-def _cross_implicitly(derivative: Derivative, model: Any, walk: Walk) -> bool:
-    """Move the walk to the end of its cell. If that fails, leave it as it is and return False."""
+def _cross_implicitly(derivative: Derivative, model: Any, walk: Walk) -> int:
+    """Move the walk to the end of its cell. Returns the calls made, or 0 if it stays as it was."""
     from scipy.integrate import ODEintWarning, odeint
 
     cell, first = int(walk.cursor[CELL]), int(walk.cursor[POINT])
-    start, stop = walk.breaks[cell : cell + 2]
-    last = int(np.searchsorted(walk.points, stop))
-    offsets = np.concatenate([[0.0], walk.points[first:last] - start, [stop - start]])
+    begin, end = walk.breaks[cell : cell + 2]
+    last = int(np.searchsorted(walk.points, end))
+    offsets = np.concatenate([[0.0], walk.points[first:last] - begin, [end - begin]])
     offsets = np.maximum(offsets, walk.cursor[OFFSET])
 
     def slope(state: Floats, offset: float) -> Floats:
@@ -119,23 +123,24 @@ def _cross_implicitly(derivative: Derivative, model: Any, walk: Walk) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("error", ODEintWarning)
         try:
-            path = odeint(
+            path, record = odeint(
                 slope,
                 walk.rows[STATE],
                 offsets,
                 rtol=walk.tolerance / 10,
-                atol=walk.tolerance / 10 * runge_kutta.SMALL,
+                atol=runge_kutta.ABSOLUTE / 10,
                 tcrit=offsets[-1:],
                 h0=min(walk.cursor[runge_kutta.STEP], (offsets[-1] - offsets[0]) / 2) / 100,
                 mxstep=3_000,
+                full_output=True,
             )
         except ODEintWarning:
-            return False
+            return 0
     if not np.isfinite(path).all():
-        return False
+        return 0
     walk.states[first:last], walk.rows[STATE] = path[1:-1], path[-1]
     walk.cursor[[CELL, OFFSET, POINT]] = cell + 1, 0.0, last
-    return True
+    return int(record["nfe"][-1])
 
 
 def _now(walk: Walk) -> float:
