@@ -21,9 +21,10 @@ class Rule(NamedTuple):
 
 def _probability_rule() -> Rule:
     """Gauss-Legendre panels on (0, 1) that narrow towards both ends, where quantiles are steep."""
-    low, high = 2.0 ** -np.arange(12, 3, -2), 1 - 2.0 ** -np.arange(4, 48, 1.5)
-    edges = np.concatenate([[0], low, np.arange(1, 8) / 8, high])
-    nodes, weights = np.polynomial.legendre.leggauss(3)
+    halvings = np.concatenate([np.arange(1.5, 9, 0.375), np.arange(9, 48, 1.5)])
+    low, middle = 2.0 ** -np.arange(12, 3, -2), np.arange(1, 5) / 8
+    edges = np.concatenate([[0], low, middle, 1 - 2.0**-halvings])
+    nodes, weights = np.polynomial.legendre.leggauss(4)
     half = np.diff(edges)[:, None] / 2
     return Rule((edges[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel())
 
@@ -59,7 +60,9 @@ def _detailed(distribution: Distribution) -> Rule:
     """A rule fine enough to stand in for the distribution, in increasing order."""
     if len((discrete := Rule(*atoms(distribution))).nodes):
         return discrete
-    return Rule(np.asarray(distribution.ppf(_PROBABILITIES.nodes)), _PROBABILITIES.weights)
+    nodes, weights = distribution.ppf(_PROBABILITIES.nodes), _PROBABILITIES.weights
+    # Near full load the wait magnifies any error in a mean, so that one is made exact.
+    return Rule(nodes * distribution.mean / (weights @ nodes), weights)
 
 
 def _binned(distribution: Distribution, cuts: Floats) -> Rule:
@@ -68,7 +71,7 @@ def _binned(distribution: Distribution, cuts: Floats) -> Rule:
         levels = np.cumsum(rule.weights) - rule.weights / 2
         rule = _two_nodes_a_bin(rule, np.searchsorted(cuts, levels).astype(float))
     nodes, which = np.unique(rule.nodes, return_inverse=True)
-    return Rule(nodes, np.bincount(which, rule.weights))
+    return Rule(nodes, np.bincount(which, rule.weights).astype(float))
 
 
 def _two_nodes_a_bin(rule: Rule, labels: Floats) -> Rule:

@@ -144,7 +144,8 @@ def _on_lattice(law: Distribution, spacing: float) -> Floats:
     if len(values):
         below, share = np.divmod(values / spacing, 1)
         places = np.concatenate([below, below + 1]).astype(int)
-        return np.bincount(places, np.concatenate([masses * (1 - share), masses * share]))
+        shares = np.concatenate([masses * (1 - share), masses * share])
+        return np.bincount(places, shares).astype(float)
     cells = np.arange(math.ceil(float(law.ppf(1 - _TAIL)) / spacing) + 1)
     # The lattice's distribution function is the true one averaged over each cell.
     average = law.cdf(spacing * (cells[:, None] + (_NODES + 1) / 2)) @ _WEIGHTS / 2
@@ -192,7 +193,7 @@ def _recurse(
         mean = places @ wait / wait.sum()
         variance = (places - mean) ** 2 @ wait / wait.sum()
         waits[:, customer] = spacing * (lowest + mean), spacing**2 * variance
-        if customer and np.allclose(*waits[:, customer - 1 : customer + 1].T, 1e-12, 0):
+        if customer and np.allclose(waits[:, customer], waits[:, customer - 1], 1e-12, 0):
             waits[:, customer:] = waits[:, customer, None]  # the steady state
             break
     return _Solution(waits, abs(1 - float(wait.sum())), effort)

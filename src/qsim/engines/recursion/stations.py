@@ -17,7 +17,7 @@ from qsim.engines.uniformization.lanes import (
     where,
 )
 
-_MOST_SORTED_SERVERS = 160  # measured: beyond this a heap for each replication is faster
+_MOST_SORTED_SERVERS = 400  # measured: beyond this a heap for each replication is faster
 
 
 def serve(times: Floats, stays: Floats, servers: float) -> None:
