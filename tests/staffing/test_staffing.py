@@ -201,20 +201,23 @@ def test_a_target_that_cannot_be_met_is_named_with_its_interval(command, tmp_pat
         "staff", "m.toml", "--delay-probability", "20%", "--interval", 1, *bounds, "-o", "s.csv"
     )
     assert done.returncode == 1
-    assert "cannot be met with the maximum of 12 servers in 1 of 4 intervals: [3, 4)" in done.stderr
+    assert "cannot be met with the maximum of 12 servers in 1 of 4 intervals: 3 to 4" in done.stderr
     assert pd.read_csv(tmp_path / "s.csv")["servers"].tolist() == [6, 6, 6, 12]
 
 
 def test_the_command_writes_a_table_a_model_a_plot_and_a_report(command, tmp_path):
     name = '<b>&"'
     keys = {"servers": 1, "arrival_rate": 3, "service_rate": 0.5}
-    qsim.Study(stations={name: keys}, horizon=120, time_unit="minute").save(tmp_path / "m.toml")
+    qsim.Study(stations={name: keys}, horizon=120, time_unit="minute", starts_at="Sun 23:00").save(
+        tmp_path / "m.toml"
+    )
     outputs = ["-o", "s.csv", "--model-out", "s.toml", "--plot", "s.png", "--report", "s.html"]
     target = ["--service-level", f"{name}=0.8", "--answer-within", "20 s", "--shrinkage", 0.25]
     done = command("staff", "m.toml", *target, "-n", 500, "--seed", 1, *outputs)
     assert done.returncode == 0, done.stderr
     table = pd.read_csv(tmp_path / "s.csv")
     assert list(table.columns[:5]) == ["queue", "start", "end", "servers", "achieved"]
+    assert table["clock"].tolist() == ["Sun 23:00", "Sun 23:30", "Mon 00:00", "Mon 00:30"]
     assert table["rostered"].tolist() == [math.ceil(n * 4 / 3) for n in table["servers"]]
     staffed = qsim.load(tmp_path / "s.toml").queues[0].servers
     assert staffed(table["start"]).tolist() == table["servers"].tolist()
@@ -241,3 +244,10 @@ def test_the_command_writes_a_table_a_model_a_plot_and_a_report(command, tmp_pat
 def test_bad_requests_are_refused(arguments, words):
     with pytest.raises(qsim.InputError, match=words):
         qsim.staff(desk(), **arguments)
+
+
+def test_a_wait_among_priority_classes_is_staffed_by_simulation():
+    study = qsim.example("triage").replace(horizon=4)
+    schedule = qsim.staff(study, service_level=0.8, interval=2, replications=400, seed=1)
+    assert (schedule.method, schedule.simulator) == ("simpy", "simpy")
+    assert schedule.table["holds"].all()

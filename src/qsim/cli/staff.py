@@ -136,7 +136,8 @@ def _print(schedule: "Schedule", saved: bool) -> None:
     if study.over == "steady-state":
         hidden |= {"server_hours", "rostered_hours", "worst", "intervals_missed"}
     elif len(table) <= _MOST_ROWS or not saved:
-        columns = ["queue", "start", "end", "servers", "rostered", "achieved"]
+        when = ["clock"] if study.starts_at else ["start", "end"]
+        columns = ["queue", *when, "servers", "rostered", "achieved"]
         _print_frame(
             table[[*columns, "erlang_c_servers", "erlang_c_achieved"]][:_MOST_ROWS], hidden
         )

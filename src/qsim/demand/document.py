@@ -53,8 +53,8 @@ def continuous_model(parts: Parts, preface: list[str]) -> str:
     lines += [
         "",
         "[study]",
-        f"# From {_when(profile, 0)}, at t = 0, until {_when(profile, profile.length)}.",
         'over = "time"',
+        f'starts_at = "{_when(profile, 0)}"  # and ends at {_when(profile, profile.length)}',
         f"horizon = {profile.length / 60:.12g}",
         f"step = {_output_step(profile.length) / 60:.12g}",
     ]

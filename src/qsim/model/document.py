@@ -13,7 +13,7 @@ from qsim.model.keys import check_keys, dotted, located
 
 FORMAT = 1
 TOP_KEYS = ("name", "clock", "time_unit", "demand_level", "stations", "process")
-STUDY_KEYS = ("over", "horizon", "step", "times", "customers", "answer_within")
+STUDY_KEYS = ("over", "horizon", "step", "times", "starts_at", "customers", "answer_within")
 
 _KEY_PART = re.compile(r"""\s*(?:("(?:[^"\\]|\\["\\])*")|'([^']*)'|([^."']+?))\s*(?:\.|$)""")
 

@@ -73,8 +73,9 @@ class JumpProcess:
         parts = []
         for counts in (self.initial, self.initial + 1, self.initial // 2 + 1):
             for number in range(len(self._jumps)):
+                rate = functools.partial(self._size_over_time, number, counts)
+                rate(np.array([0.0, end]))  # a function that fails names itself
                 with located(f"jumps[{number}].rate"):
-                    rate = functools.partial(self._size_over_time, number, counts)
                     parts.append(make_curve(rate, "rate").timeline(end))
         return Timeline.stack(parts)
 

@@ -22,9 +22,16 @@ from qsim.model.queue import Queue, resolve
 from qsim.model.spec import DistributionSpec, Duration, Spec, Station, Whole
 from qsim.model.timeline import Timeline, tidy
 from qsim.model.units import duration, unit_name
+from qsim.model.wall_clock import wall_clock
 
 _NEEDS = {"time": "horizon", "customers": "customers"}
-_BELONGS = {"horizon": "time", "step": "time", "times": "time", "customers": "customers"}
+_BELONGS = {
+    "horizon": "time",
+    "step": "time",
+    "times": "time",
+    "starts_at": "time",
+    "customers": "customers",
+}
 _DEFAULT_STEPS = 200
 
 
@@ -44,6 +51,7 @@ class Study(Spec):
     horizon: float | None = None
     step: float | None = None
     times: Sequence[Duration] | None = None
+    starts_at: str | None = None
     customers: Annotated[Whole, Field(ge=1)] | None = None
     answer_within: float | None = None
     stations: Mapping[str, Station] = Table()
@@ -217,6 +225,9 @@ class Study(Spec):
             raise ModelError("it cannot be negative; give 0 or more", "answer_within")
         if self.clock == "discrete" and self.over == "customers":
             raise ModelError('the discrete clock takes "time" or "steady-state"', "over")
+        if self.starts_at is not None:
+            with located("starts_at"):
+                wall_clock(self.starts_at, self.time_unit, 0)
         with located("times" * (self.times is not None)):
             points = self.points
             if self.times is None:

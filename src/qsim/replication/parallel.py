@@ -82,8 +82,13 @@ def cluster(address: str | None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, shown: bool | None) -> Iterator[Callable[[int, int], None]]:
-    """A function that takes the replications done and wanted. By default only terminals see it."""
+def progress_bar(
+    label: str, shown: bool | None, unit: str = "replications"
+) -> Iterator[Callable[[int, int | None], None]]:
+    """A function that takes the number done and the number wanted, if that is known.
+
+    By default only a terminal shows the bar.
+    """
     if not (sys.stderr.isatty() if shown is None else shown):
         yield lambda done, total: None
         return
@@ -92,9 +97,10 @@ def progress_bar(label: str, shown: bool | None) -> Iterator[Callable[[int, int]
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
-        progress.TextColumn("{task.completed:,} of {task.total:,} replications"),
+        progress.TextColumn(f"{{task.completed:,}} {unit}"),
+        progress.TaskProgressColumn(),
         progress.TimeRemainingColumn(),
     )
     with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
-        row = bar.add_task(label, total=0)
+        row = bar.add_task(label, total=None)
         yield lambda done, total: bar.update(row, completed=done, total=total)

@@ -37,7 +37,8 @@ def axis_label(study: Study) -> str:
     if study.over == "customers":
         return "customer"
     plain = "period" if study.clock == "discrete" else "time"
-    return f"time ({unit_name(study.time_unit)}s)" if study.time_unit else plain
+    origin = f" from {study.starts_at}" if study.starts_at else ""
+    return f"time ({unit_name(study.time_unit)}s{origin})" if study.time_unit else plain
 
 
 def axes(ax: "Axes | None") -> "Axes":

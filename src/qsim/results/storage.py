@@ -62,6 +62,7 @@ def fingerprint(study: Study) -> str:
     """A hash of all that bears on a study's answer; its name and its spelling of numbers do not."""
     tables = _describe(study)
     tables.pop("name", None)
+    tables["study"].pop("starts_at", None)
     if study.process:
         tables["process"]["rates"] = study.timeline.coefficients
     plain = json.loads(json.dumps(_encoded(tables)), parse_int=float)

@@ -67,6 +67,7 @@ def assemble(
                     )
                 }
                 | {f"erlang_c_{name}": theirs[name] for name in ("servers", "achieved", "holds")}
+                | ({"clock": layout.clock()[:-1]} if layout.study.starts_at else {})
             )
         )
         summary += _summaries(

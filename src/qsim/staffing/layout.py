@@ -12,6 +12,7 @@ from qsim.model.keys import dotted, located
 from qsim.model.study import Study
 from qsim.model.timeline import tidy
 from qsim.model.units import duration
+from qsim.model.wall_clock import wall_clock
 
 _PARTS_PER_SERVICE = 2
 _FEWEST_POINTS, _MOST_POINTS = 200, 1200  # over the horizon, unless two an interval come to more
@@ -58,12 +59,18 @@ class Layout:
             changes[dotted("stations", station, "servers")] = steps if starts.sum() > 1 else row[0]
         return study.replace(changes)
 
+    def clock(self) -> list[str]:
+        """Each edge as a time of day if the study says when it starts, and else as a number."""
+        start, unit = self.study.starts_at, self.study.time_unit
+        return [wall_clock(start, unit, t) if start else f"{t:g}" for t in self.edges]
+
     def describe(self, intervals: Sequence[int]) -> str:
         """Intervals for a message, with neighbours joined."""
         if self.steady:
             return "in steady state"
         runs = np.split(intervals, np.flatnonzero(np.diff(intervals) > 1) + 1)
-        spans = [f"[{self.edges[run[0]]:g}, {self.edges[run[-1] + 1]:g})" for run in runs]
+        clock = self.clock()
+        spans = [f"{clock[run[0]]} to {clock[run[-1] + 1]}" for run in runs]
         more = f" and {len(spans) - 6} more spans" * (len(spans) > 6)
         return f"in {len(intervals)} of {self.count} intervals: {', '.join(spans[:6])}{more}"
 

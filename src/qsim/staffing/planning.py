@@ -1,6 +1,7 @@
 """`qsim.staff`: choose a method, search for a schedule, and verify it beside Erlang C."""
 
 import dataclasses
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +15,7 @@ from qsim.core.errors import InputError, brief
 from qsim.methods import registry
 from qsim.methods.base import Method
 from qsim.model.study import Study
-from qsim.replication import runner
+from qsim.replication import parallel, runner
 from qsim.replication.effort import expected_events
 from qsim.replication.simulator import Simulator
 from qsim.results.result import Result
@@ -77,7 +78,10 @@ def staff(
     erlang = np.clip(baseline.erlang_schedule(layout, goals), minimum, most)
 
     typical = _typical(layout, erlang)
-    simulator, planner = choose_method(typical), _planner(typical, method, options)
+    # Only simpy follows single customers through a line with priorities.
+    ranked = len(study.queues) > len(study.stations) and any(g.metric != DELAY for g in goals)
+    simulator = choose_method(typical, "simpy" if ranked else registry.AUTO)
+    planner = choose_method(typical, method or _usual_method(typical, simulator, ranked), options)
     assert isinstance(simulator, Simulator)
     plan = runner.Plan(replications, seed, jobs, progress=progress)
     plan = dataclasses.replace(
@@ -85,8 +89,9 @@ def staff(
     )
     gauge = Gauge(layout, goals, _trial_runner(planner, plan))
     effort = search.FRUGAL if isinstance(planner, Simulator) else search.THOROUGH
-    finder = search.Search(_shortfall(gauge), _reach(layout, goals), minimum, most)
-    servers = finder.run(erlang, effort)
+    with parallel.progress_bar(planner.name, progress, "trial schedules") as report:
+        finder = search.Search(_shortfall(gauge, report), _reach(layout, goals), minimum, most)
+        servers = finder.run(erlang, effort)
 
     if baseline.is_unstable(layout, servers):
         raise InputError(f"the maximum of {maximum} servers is below the load; raise it")
@@ -127,16 +132,10 @@ def _typical(layout: Layout, servers: Ints) -> Study:
     return layout.staffed(layout.measured, falling)
 
 
-def _planner(
-    study: Study, method: registry.MethodLike | None, options: Mapping[str, Any] | None
-) -> Method:
-    if method is None:
-        over_time = study.over == "time" and study.clock == "continuous"
-        names = ("marginal", "exact") if over_time else ("exact",)
-        # Only simpy follows a customer through a line with priorities.
-        fitting = (n for n in names if registry.get_method(n).refusal(study) is None)
-        method = next(fitting, registry.AUTO)
-    return choose_method(study, method, options)
+def _usual_method(study: Study, simulator: Method, ranked: bool) -> str:
+    over_time = study.over == "time" and study.clock == "continuous"
+    names = [] if ranked else ["marginal", "exact"] if over_time else ["exact"]
+    return next((n for n in names if registry.get_method(n).refusal(study) is None), simulator.name)
 
 
 def _affordable(study: Study, simulator: Simulator) -> int:
@@ -151,14 +150,15 @@ def _trial_runner(planner: Method, plan: runner.Plan) -> Callable[[Study], Resul
     """Every trial uses the same random numbers, which are not those of the verification."""
     assert plan.seed is not None and plan.replications is not None
     count = math.ceil(plan.replications / _SEARCH_SHARE)
-    trial = dataclasses.replace(plan, seed=plan.seed + 1, replications=count)
+    trial = dataclasses.replace(plan, seed=plan.seed + 1, replications=count, progress=False)
     return lambda study: running.execute(study, planner, trial)
 
 
-def _shortfall(gauge: Gauge) -> Callable[[Ints], Floats]:
-    layout = gauge.layout
+def _shortfall(gauge: Gauge, report: Callable[[int, None], None]) -> Callable[[Ints], Floats]:
+    layout, trials = gauge.layout, itertools.count()
 
     def shortfall(servers: Ints) -> Floats:
+        report(next(trials), None)
         if baseline.is_unstable(layout, servers):
             return np.where(servers <= baseline.station_loads(layout), 1.0, 0.0)
         worst = np.full(servers.shape, np.nan)

@@ -21,7 +21,6 @@ def render(schedule: Any, figure: Any) -> str:
         schedule=schedule,
         steady=schedule.study.over == "steady-state",
         cost="Server-hours" if schedule.study.time_unit else "Server time",
-        axis=plotting.axis_label(schedule.study),
         summary=schedule.summary.to_dict("records"),
         groups=[rows.to_dict("records") for _, rows in groups],
         labels={name: metric.label for name, metric in METRICS.items()},
