@@ -20,9 +20,9 @@ _PACKAGES = "qsim", "closures", "validation"
 _KERNELS = """
 import sys, qsim
 from benchmarks.models import reference, ring
-from qsim.engines.uniformization import dense, single, sparse
-studies = reference("erlang_a"), reference("loss_network"), ring(30)
-for module, study in zip((single, dense, sparse), studies):
+from qsim.engines.uniformization import dense, pair, single, sparse
+studies = *map(reference, ("erlang_a", "priority", "loss_network")), ring(30)
+for module, study in zip((single, pair, dense, sparse), studies):
     result = qsim.run(study, method="uniformization", replications=256, seed=1)
     name = f"{sys.argv[1]}/{module.__name__.rpartition('.')[2]}"
     result.table.query("metric == 'mean'").to_csv(name + ".csv")
@@ -67,8 +67,8 @@ def vector_instructions() -> Iterator[Figure]:
             sum(map(bool, found)),
             f"{widest or 'vector'} registers; the same means from the same seed",
             within_noise(means.value.to_numpy(), native.value.to_numpy(), 0.0),
-            at_least=3,
-            at_most=3,
+            at_least=4,
+            at_most=4,
         )
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 import qsim
-from qsim.engines.uniformization import dense, sparse
+from qsim.engines.uniformization import dense, pair, sparse
 from qsim.engines.uniformization.network import NetworkSampler
 from qsim.replication.simulator import Block
 from truth import MARKOVIAN, assert_within_noise, figures, model
@@ -130,6 +130,18 @@ def test_everything_varying_at_once(when_full):
     }
     result = simulate(qsim.Study(stations=stations, horizon=4, step=0.5), 20_000)
     assert_agrees_with_exact(result, (*MOMENTS, "busy", "blocking_probability"))
+
+
+@pytest.mark.parametrize("servers", [math.inf, {"at": [0, 1, 2], "values": [3, 0, 5]}])
+def test_two_classes_that_change_places(servers):
+    """The kernel for a pair, with the classes out of file order and arrivals at only one."""
+    low = {"priority": 2, "arrival_rate": "4 + 3*sin(t)", "after_abandon": {"desk/high": 0.7}}
+    high = {"priority": 1, "initial": 6, "after_service": {"desk/low": 1}}
+    both = {"service_rate": {"at": [0, 2.2], "values": [1, 2]}, "abandon_rate": 0.8}
+    classes = {"low": low | both, "high": high | both}
+    study = desk(3, 0.5, servers=servers, discipline="preemptive-priority", classes=classes)
+    assert NetworkSampler(study).kernel is pair.advance
+    assert_agrees_with_exact(simulate(study, 4000))
 
 
 def test_totals_are_the_integrals_of_the_exact_flows():

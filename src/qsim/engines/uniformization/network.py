@@ -6,7 +6,7 @@ from multiprocessing.pool import ThreadPool
 import numpy as np
 
 from qsim.core.arrays import Floats
-from qsim.engines.uniformization import dense, single, sparse
+from qsim.engines.uniformization import dense, pair, single, sparse
 from qsim.engines.uniformization.clock import Words, draw_keys
 from qsim.engines.uniformization.customers import Customers, Quadrature
 from qsim.engines.uniformization.lanes import WIDTH
@@ -32,6 +32,8 @@ def fastest_kernel(schedule: Schedule) -> Kernel:
     """All that fit give the same paths, so the choice changes only the speed."""
     if single.fits(schedule):
         return single.advance
+    if pair.fits(schedule):
+        return pair.advance
     small = len(schedule.source) + 5 * len(schedule.initial) <= _DENSE_WORK
     return dense.advance if small else sparse.advance
 

@@ -66,6 +66,19 @@ class Schedule(NamedTuple):
     certain: Floats
     """The running sum before the channel plus its lowest rate: below this, nothing is thinned."""
 
+    def has_steady_departures(self) -> bool:
+        """Whether only arrival rates vary within a cell."""
+        return bool(np.all(np.diff(self.first_term)[self.source >= self.inlets] == 1))
+
+    def arrivals(self) -> Floats:
+        """`[cell, queue]`: the four terms of the outside arrival rate, and then its bound."""
+        table = np.zeros((len(self.length), len(self.initial), 5))
+        for channel in np.flatnonzero(self.source < self.inlets):
+            terms = self.terms[:, self.first_term[channel] : self.first_term[channel + 1]]
+            table[:, self.target[channel], : terms.shape[1]] = terms
+            table[:, self.target[channel], 4] = self.highest[:, channel]
+        return table
+
 
 class Visits(NamedTuple):
     """One queue's totals over the horizon, for each replication."""

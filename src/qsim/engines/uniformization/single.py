@@ -15,30 +15,26 @@ from qsim.engines.uniformization.lanes import (
     tally,
     where,
 )
-from qsim.engines.uniformization.schedule import Paths, Schedule
+from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
 
 
 def fits(schedule: Schedule) -> bool:
-    """Whether there is one queue, which all leave, at rates that are constant in each cell."""
+    """Whether there is one queue, which all leave, with steady departures."""
     return (
         len(schedule.initial) == 1
-        and schedule.target.tolist() in ([0, -1], [0, -1, -1])
-        and schedule.source.tolist() in ([0, 1], [0, 1, 2])
-        and bool(np.all(np.diff(schedule.first_term)[1:] == 1))
+        and schedule.has_steady_departures()
+        and bool(np.all(schedule.target[schedule.source > 0] == NOWHERE))
     )
 
 
 def advance(schedule: Schedule, keys: Words, levels: Floats, paths: Paths) -> None:
     """Fill `paths` with one replication for each key."""
-    terms = schedule.first_term[1]
-    arrival_cubics = np.zeros((len(schedule.length), 4))
-    arrival_cubics[:, :terms] = schedule.terms[:, :terms]
-    _advance(schedule, arrival_cubics, keys, levels, paths)
+    _advance(schedule, schedule.arrivals(), keys, levels, paths)
 
 
 @lane_kernel
 def _advance(
-    schedule: Schedule, arrival_cubics: Floats, keys: Words, levels: Floats, paths: Paths
+    schedule: Schedule, arrivals: Floats, keys: Words, levels: Floats, paths: Paths
 ) -> None:
     replications = len(keys)
     for first in range(0, replications, WIDTH):
@@ -54,7 +50,7 @@ def _advance(
             arrivals_end = level * schedule.bound[cell, 0]
             service_rate, abandon_rate = schedule.bound[cell, 1], schedule.bound[cell, 2]
             servers, capacity = schedule.servers[cell, 0], schedule.capacity[cell, 0]
-            a, b, c, d = arrival_cubics[cell]
+            a, b, c, d, _ = arrivals[cell, 0]
             remaining = repeat(length)
             while True:
                 busy = minimum(count, servers)
