@@ -11,9 +11,10 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 from benchmarks import approximation, page, processes, simulation
 
 PARTS = {
+    # cimba cannot compile a model if numba has run before it is imported, so it goes first.
+    "cimba": simulation.against_cimba,
     "rebop": simulation.against_rebop,
     "python": simulation.against_python,
-    "cimba": simulation.against_cimba,
     "network": simulation.network_size,
     "jobs": simulation.two_jobs,
     "scaling": simulation.scaling,
@@ -43,7 +44,7 @@ def main() -> int:
         parser.error("--write replaces the whole table, so name no parts with it")
 
     figures, failed = [], False
-    for name in arguments.parts or PARTS:
+    for name in [name for name in PARTS if name in (arguments.parts or PARTS)]:
         try:
             for figure in PARTS[name]():
                 what, value, target, verdict, basis = (c.replace("`", "") for c in figure.cells)
