@@ -40,6 +40,8 @@ class Sampled(qsim.Closure):
             raise qsim.InputError("option step of sampled must be positive, with draws=fresh")
         if self.samples < 8 or (self.seed or 0) < 0:
             raise qsim.InputError("sampled needs samples of 8 or more, and a seed of 0 or more")
+        if self.draws == "fresh":
+            object.__setattr__(self, "exact_for", frozenset())
 
     @property
     def options(self) -> dict[str, Any]:
@@ -60,14 +62,14 @@ class Sampled(qsim.Closure):
         rates = network or functools.partial(processes.rates_at, process)
         surrogate = SURROGATES[self.surrogate]
         equations = SampledEquations(rates, process.changes, surrogate, self._scores(n))
-        estimates, initial = qsim.Estimates(study), np.append(process.initial, np.zeros(n * n))
+        estimates, initial = qsim.Estimates(study), np.zeros(n + n * n)
+        initial[:n] = process.initial
         if self.draws == "fixed":
-            states = processes.solve(
-                equations.derivative, initial, estimates, tolerance=_TOLERANCE, covariances=n
-            )
+            accuracy = {"tolerance": _TOLERANCE, "covariances": n}
+            states = processes.solve(equations.matched_derivative, initial, estimates, **accuracy)
         else:
             step = self.step or processes.default_step(study)
-            states = processes.euler(equations.derivative, initial, study, step)
+            states = processes.euler(equations.plain_derivative, initial, study, step)
         estimates.add_moments(states[:, :n], states[:, n:].reshape(-1, n, n))
         if network:
             network.add_metrics(estimates, states[:, :n], map(equations.draw, states))
@@ -78,6 +80,5 @@ class Sampled(qsim.Closure):
     def _scores(self, n: int) -> Callable[[], kit.Floats]:
         if self.draws == "fixed":
             return functools.partial(sobol_scores, n, self.samples)
-        return functools.partial(
-            np.random.default_rng(self.seed).standard_normal, (n, self.samples)
-        )
+        random = np.random.default_rng(self.seed)
+        return lambda: random.standard_normal((n, self.samples))

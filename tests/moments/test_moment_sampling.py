@@ -30,6 +30,14 @@ def test_with_fresh_draws_the_gap_to_gva_falls_as_one_over_the_root_of_the_sampl
     assert fit.slope == pytest.approx(-0.5, abs=0.1)  # its standard error is about 0.035
 
 
+@pytest.mark.parametrize("surrogate", SURROGATES)
+def test_fresh_draws_follow_a_draining_backlog(surrogate):
+    study = birth_and_death(lambda t, x: 2, lambda t, x: x["x"], initial=30, horizon=2)
+    result = qsim.run(study, f"sampled:draws=fresh,step=0.005,surrogate={surrogate}", seed=0)
+    left = np.exp(-study.points)
+    assert error(result.values("variance"), (30 * left + 2) * (1 - left)) < 0.02
+
+
 def test_only_fresh_draws_follow_the_seed():
     study = model("erlang_a").replace(horizon=2)
 
@@ -58,7 +66,7 @@ def test_fixed_scores_match_two_moments():
 )
 def test_draws_are_the_quantiles_of_their_surrogate(name, law):
     shares = (np.arange(4000) + 0.5) / 4000
-    draws = SURROGATES[name](stats.norm.ppf(shares)[None], np.array([6.0]), np.array([15.0]))
+    draws = SURROGATES[name].draw(stats.norm.ppf(shares)[None], np.array([6.0]), np.array([15.0]))
     assert np.abs(draws[0] - law.ppf(shares)).mean() < 0.01
 
 

@@ -59,13 +59,13 @@ def solve(
 
 
 def default_step(study: qsim.Study) -> float:
-    """An Euler step of 1/2000 of the horizon, or shorter where a network's rates ask for it."""
+    """An Euler step of 1/20,000 of the horizon, or shorter where a network's rates ask for it."""
     if study.process:
-        return study.end / 2000
+        return study.end / _EULER_STEPS
     net, peak = study.network, study.timeline.bounds()[1].max(axis=0)
     limited = "waiting-room" in study.features  # admission then turns within a single place
     paces = 50 * peak[net.service], 50 * peak[net.abandon], limited * peak[net.arrival]
-    return 1 / max(2000 / study.end, float(np.max(paces)))
+    return 1 / max(_EULER_STEPS / study.end, float(np.max(paces)))
 
 
 def euler(

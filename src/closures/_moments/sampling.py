@@ -39,9 +39,21 @@ class SampledEquations:
         """Counts `[queue, draw]` with the surrogate's margins, joined by a Gaussian copula."""
         n = self.changes.shape[1]
         variance, root = _factor(state[n:].reshape(n, n))
-        return self.surrogate(root @ self.scores(), state[:n], variance)
+        return self.surrogate.draw(root @ self.scores(), state[:n], variance)
 
-    def derivative(self, t: float, state: kit.Floats) -> kit.Floats:
+    def plain_derivative(self, t: float, state: kit.Floats) -> kit.Floats:
+        """Plain sample averages, which are unbiased however few the draws.
+
+        Where the surrogate cannot have the variance asked of it, Cov(r, X) is scaled to match.
+        """
+        n, counts = self.changes.shape[1], self.draw(state)
+        rates, variance = self.rates(t, counts), state[n :: n + 1]
+        speed, noise, drifts = _sum_jumps(self.changes, rates.sum(axis=1) / rates.shape[1], rates)
+        scale = variance / np.maximum(self.surrogate.variance(state[:n], variance), 1e-12)
+        drift = np.maximum(scale, 0)[:, None] * (counts @ drifts.T) / (rates.shape[1] - 1)
+        return np.concatenate([speed, (drift + drift.T + noise).ravel()])
+
+    def matched_derivative(self, t: float, state: kit.Floats) -> kit.Floats:
         """Cov(r, X) is C times the slopes of r's regression on the draws.
 
         The same slopes move E[r] from the draws' mean to m. So a linear rate is exact even where

@@ -6,18 +6,23 @@ the mean, the highest draw is kept above it: draws that were all zero would neve
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from qsim import kit
 
-Surrogate = Callable[[kit.Floats, kit.Floats, kit.Floats], kit.Floats]
-
 _TINY = 1e-12
 _GAMMA_SCORES = np.linspace(-6, 6, 49)
 _GAMMA_SHARES = special.ndtr(_GAMMA_SCORES)
 _MOST_COUNTS = 20_000  # a wider law on the counts is drawn from the gamma with its moments
+
+
+class Surrogate(NamedTuple):
+    draw: Callable[[kit.Floats, kit.Floats, kit.Floats], kit.Floats]
+    variance: Callable[[kit.Floats, kit.Floats], kit.Floats] = lambda mean, variance: variance
+    """The variance that it has when it is asked for this mean and variance."""
 
 
 def gaussian(scores: kit.Floats, mean: kit.Floats, variance: kit.Floats) -> kit.Floats:
@@ -77,7 +82,7 @@ def _count_quantiles(
             top = draw if scores[queue, draw] > scores[queue, top] else top
             share = total * math.erfc(-scores[queue, draw] / math.sqrt(2)) / 2
             half = min(total / (2 * scores.shape[1]), 0.9 * share, 0.9 * (total - share))
-            k = np.searchsorted(below, share - half)
+            k = int(np.searchsorted(below, share - half))
             draws[queue, draw] = low + k
             while k < len(below) and below[k] < share + half:
                 draws[queue, draw] += (share + half - below[k]) / (2 * half)
@@ -86,9 +91,9 @@ def _count_quantiles(
     return draws
 
 
-SURROGATES: dict[str, Surrogate] = {
-    "gaussian": gaussian,
-    "poisson": poisson,
-    "gamma": gamma,
-    "negative-binomial": negative_binomial,
+SURROGATES = {
+    "gaussian": Surrogate(gaussian),
+    "poisson": Surrogate(poisson, lambda mean, variance: mean),
+    "gamma": Surrogate(gamma),
+    "negative-binomial": Surrogate(negative_binomial, np.maximum),
 }
