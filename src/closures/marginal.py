@@ -1,27 +1,52 @@
 """The marginal closure: each station's whole distribution, with only the coupling closed."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import qsim
-from closures._marginal.report import report
-from closures._marginal.solver import Solver
-from qsim.kit import MARKOVIAN
+from qsim.kit import MARKOVIAN, check_stable, choose_method
+
+from closures._marginal.report import distributions, report
+from closures._marginal.solving import solve
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass
 class Marginal(qsim.Closure):
-    """Each station's whole distribution, coupled to the others through covariances."""
+    """Each station's whole distribution, coupled to the others through covariances.
+
+    A station follows its own forward equation, over the joint counts of its classes. The flow
+    into it from another station is that flow's linear regression on those counts, and the
+    covariances that the regressions need follow the moment equations.
+
+    Args:
+        tolerance: the error allowed in each step, summed over a distribution.
+        states: the most states of a joint distribution of three or more classes. Past that, each
+            class is kept only with the total of those ahead of it.
+    """
 
     name = "marginal"
-    fits = MARKOVIAN
-    source = "qsim"
-    exact_for = frozenset({"one-station", "infinite-servers"})
+    fits = MARKOVIAN | {"steady-state"}
+    source = "qsim's own"
+    exact_for = frozenset({"one-station", "infinite-servers", "product-form"})
 
     tolerance: float = 1e-5
+    states: int = 50_000
+
+    def __post_init__(self) -> None:
+        if not 1e-10 <= self.tolerance <= 1e-2:
+            raise qsim.InputError("option tolerance of marginal must be from 1e-10 to 0.01")
+        if self.states < 1:
+            raise qsim.InputError("option states of marginal must be 1 or more")
 
     def solve(self, study: qsim.Study) -> qsim.Estimates:
-        network = study.network
-        stations = network.station[network.order]
-        groups = [list(network.order[stations == s]) for s in range(stations.max() + 1)]
-        solver = Solver(network, groups, self.tolerance, 1e6)
-        return report(study, solver.run(study.points, study.end))
+        return report(study, solve(study, self.tolerance, self.states))
+
+    def distributions(self, study: qsim.Study) -> dict[str, "pd.DataFrame"]:
+        """For each queue, the probability of each count (columns) at each point (rows)."""
+        choose_method(study, self)
+        if study.over == "steady-state":
+            check_stable(study)
+        return distributions(study, lambda known: solve(known, self.tolerance, self.states))

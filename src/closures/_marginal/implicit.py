@@ -5,38 +5,35 @@ group) and each covariance's own decay. The integrator keeps its order whatever 
 """
 
 import numpy as np
+from qsim.kit import Floats
 
-from closures._marginal.layout import Layout, lean
+from closures._marginal.layout import Layout, inner
 from closures._marginal.moments import Work
 from closures._marginal.vectors import assign, covariance
 from closures._marginal.window import BIRTH, COUNT, DEATH, DOWN, PIVOT, UP, Grid, table
-from qsim.kit import Floats
 
 
-@lean
+@inner
 def freeze(layout: Layout, grid: Grid, work: Work, y: Floats) -> None:
     """Keep the rates that `derivative` has just found, for the whole of a step."""
     assign(grid.tables[UP], 1.0, grid.tables[BIRTH])
     assign(grid.tables[DOWN], 1.0, grid.tables[DEATH])
-    for q in range(len(layout.group)):
-        g, mean = layout.group[q], work.means[COUNT, q]
+    for q in range(len(layout.queues)):
+        g, mean = layout.queues[q].group, work.means[COUNT, q]
         p, count = y[grid.start[g] : grid.start[g + 1]], table(grid, COUNT, q)
         pull = covariance(p, count, mean, table(grid, DEATH, q), 0.0)
         pull -= min(covariance(p, count, mean, table(grid, BIRTH, q), 0.0), 0.0)
         work.by_queue[3, q] = max(pull, 0.0) / (abs(work.links[COUNT, q, q]) + 1e-10)
 
 
-@lean
+@inner
 def factor(grid: Grid, h: float) -> None:
-    """Eliminate in I − hA for each queue. No step subtracts, so no stiffness loses digits."""
+    """Eliminate in I − hA for each queue, leaving the inverse of each pivot."""
     for q in range(len(grid.low)):
         up, down, pivot = table(grid, UP, q), table(grid, DOWN, q), table(grid, PIVOT, q)
-        stride, kept = grid.stride[q], 0.0
+        stride = grid.stride[q]
         if stride == 1:
-            for s in range(len(up)):
-                excess = 1 + h * down[s] * kept
-                kept = excess / (excess + h * up[s])
-                pivot[s] = kept / excess
+            _eliminate(up, down, h, pivot)
             continue
         for s in range(stride):
             pivot[s] = 1 / (1 + h * up[s])
@@ -47,12 +44,12 @@ def factor(grid: Grid, h: float) -> None:
                 line[s] = 1 / (1 + h * births[s] + h * deaths[s] * (1 - h * rising[s] * before[s]))
 
 
-@lean
+@inner
 def solve(layout: Layout, grid: Grid, work: Work, h: float, x: Floats) -> None:
     """Replace `x` by (I − hA)⁻¹ `x`, one queue's axis after another."""
     queues, decay, between = len(grid.low), work.by_queue[3], x[grid.start[-1] :]
     for q in range(queues):
-        g = layout.group[q]
+        g = layout.queues[q].group
         up, down, pivot = table(grid, UP, q), table(grid, DOWN, q), table(grid, PIVOT, q)
         part = x[grid.start[g] : grid.start[g + 1]]
         if grid.stride[q] == 1:
@@ -64,20 +61,46 @@ def solve(layout: Layout, grid: Grid, work: Work, h: float, x: Floats) -> None:
             row[other] /= 1 + h * (decay[q] + decay[other])
 
 
-@lean
+@inner
+def _eliminate(up: Floats, down: Floats, h: float, pivot: Floats) -> None:
+    """Find the pivots as ratios of leading minors.
+
+    These are sums of positive terms, so stiffness loses no digits and no division holds up the
+    next state.
+    """
+    minor, part = 1.0, 0.0
+    for s in range(len(up)):
+        falling, before = h * down[s], minor
+        minor, part = (1 + h * up[s]) * minor + falling * part, minor + falling * part
+        pivot[s] = before / minor
+        if minor > 1e200:
+            minor, part = 1.0, part / minor
+
+
+@inner
 def _sweep(up: Floats, down: Floats, pivot: Floats, h: float, x: Floats) -> None:
+    """Substitute forward and back, two states at a time so that fewer sums wait on each other."""
+    one, size = np.uint64(1), len(x)
     z = share = 0.0
-    for s in range(len(x)):
-        z = x[s] + share * z
-        x[s], share = z * pivot[s], h * up[s] * pivot[s]
-    z = share = 0.0
-    for back in range(len(x)):
-        s = np.uint64(len(x) - 1 - back)
-        z = x[s] + share * pivot[s] * z
-        x[s], share = z, h * down[s]
+    for pair in range(size // 2):
+        s = np.uint64(2 * pair)
+        passed, second = h * up[s] * pivot[s], s + one
+        lower, z = x[s] + share * z, (x[second] + passed * x[s]) + (passed * share) * z
+        x[s], x[second], share = lower * pivot[s], z * pivot[second], h * up[second] * pivot[second]
+    carried = falling = 0.0
+    if size % 2:
+        x[-1] = carried = (x[-1] + share * z) * pivot[size - 1]
+        falling = h * down[size - 1]
+    for pair in range(size // 2 - 1, -1, -1):
+        s = np.uint64(2 * pair)
+        second = s + one
+        share, passed = falling * pivot[second], h * down[second] * pivot[s]
+        upper = x[second] + share * carried
+        carried = (x[s] + passed * x[second]) + (passed * share) * carried
+        x[s], x[second], falling = carried, upper, h * down[s]
 
 
-@lean
+@inner
 def _sweep_lines(up: Floats, down: Floats, pivot: Floats, h: float, x: Floats, stride: int) -> None:
     for s in range(stride):
         x[s] *= pivot[s]

@@ -1,91 +1,113 @@
-"""A network arranged for the kernels: its queues in groups, each with one joint distribution."""
+"""A network arranged for the kernels: its queues in groups, each with one joint distribution.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+A group is a station with all its classes, unless that station is split. Then its first two
+classes form a group, and each later class forms one with a lump: a queue that stands for all the
+classes ahead of it.
+"""
+
+from collections.abc import Set
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from qsim.kit import Floats, Ints, Network, kernel
 
-from qsim.kit import Bools, Floats, Ints, Network, kernel
-
-# Kernels that allocate nothing need no reference counts, which would cost more than their loops.
-lean = kernel(_nrt=False, fastmath={"contract"})
-summing = kernel(_nrt=False, fastmath={"contract", "reassoc", "nsz"})
+# Inner kernels are called only by other kernels and allocate nothing. Wrappers for Python would
+# double the time to compile them, and counting references would cost more than their loops.
+_INNER = {"_nrt": False, "cache": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inner = kernel(**_INNER, fastmath={"contract"})
+summing = kernel(**_INNER, fastmath={"contract", "reassoc", "nsz"})
+# LLVM optimises a kernel's callees over again, so those high in the tree are pasted in instead.
+pasted = kernel(inline="always")
 
 UNLIMITED = 1e15
 """Stands in for infinitely many servers or places."""
 
+_CURVES = "arrival", "service", "abandon", "servers", "room"
+_KEYS = (
+    *_CURVES,  # each the number of a curve
+    "group",
+    "initial",
+    "ceiling",  # the most that it can ever hold
+    "finite",  # whether its station can be full
+    "stays",
+    "lumps_from",  # a lump stands for the classes from this queue up to itself; else -1
+)
+_QUEUE = np.dtype([(name, np.int64) for name in _KEYS])
+_ROUTE = np.dtype([(name, np.int64) for name in ("source", "target", "abandons", "probability")])
+
 
 class Layout(NamedTuple):
-    """Queues are numbered by group, then station, then priority.
-
-    Group `g` holds the queues from `first[g]` up to `first[g + 1]`, and a queue's station holds
-    those from its `station_first` up to its `station_end`. The keys that they share with
-    `Network` hold the number of a curve.
-    """
+    """Group `g` holds the queues from `first[g]` up to `first[g + 1]`, in order of priority."""
 
     first: Ints
-    group: Ints
-    station_first: Ints
-    station_end: Ints
-    ceiling: Ints
-    """The most that the queue can ever hold."""
-    finite: Bools
-    stays: Bools
-    arrival: Ints
-    service: Ints
-    abandon: Ints
-    servers: Ints
-    room: Ints
-    source: Ints
-    target: Ints
-    after_abandon: Bools
-    probability: Ints
+    queues: NDArray[Any]
+    routes: NDArray[Any]
     breaks: Floats
     coefficients: Floats
 
 
-def arrange(network: Network, groups: Sequence[Sequence[int]]) -> Layout:
-    """The layout for groups of the network's queues, which keep each station's in order."""
-    order = np.concatenate(groups)
-    place = np.argsort(order)
-    sizes = [len(group) for group in groups]
-    station = network.station[order]
-    edges = np.flatnonzero(np.diff(station, prepend=-1, append=-1))
-    classes = np.diff(edges)
+def arrange(network: Network, split: Set[int]) -> tuple[Layout, Ints]:
+    """The layout with some stations split, and the place in it of each of the network's queues."""
+    members: list[int] = []
+    first, lumps, rank = [], {}, 0
+    for queue in network.order.tolist():
+        rank = 0 if network.ahead[queue] < 0 else rank + 1
+        if rank == 0:
+            first.append(top := len(members))
+        elif rank >= 2 and network.station[queue] in split:
+            first.append(len(members))
+            lumps[len(members)] = top
+            members.append(queue)
+        members.append(queue)
+    first.append(len(members))
+    place = np.empty(len(network.order), np.int64)
+    place[network.order] = [q for q in range(len(members)) if q not in lumps]
+
     coefficients = np.minimum(network.timeline.coefficients, UNLIMITED)
+    zero = coefficients.shape[1]
+    queues = _describe(network, coefficients)[members]
+    queues["group"] = np.repeat(np.arange(len(first) - 1), np.diff(first))
+    for q, top in lumps.items():
+        ahead = queues[top:q][queues["lumps_from"][top:q] < 0]
+        for key in ("initial", "ceiling"):
+            queues[key][q] = min(ahead[key].sum(dtype=float), UNLIMITED)
+        for key in ("arrival", "service", "abandon"):
+            queues[key][q] = zero
+        queues["lumps_from"][q] = top
+
+    routes = np.empty(len(network.route_source), _ROUTE)
+    routes["source"], routes["target"] = place[network.route_source], place[network.route_target]
+    routes["abandons"] = network.route_after_abandon
+    routes["probability"] = network.route_probability
+    coefficients = np.concatenate([coefficients, np.zeros_like(coefficients[:, :1])], axis=1)
+    breaks = np.array(network.timeline.breaks)
+    return Layout(
+        np.array(first), queues, routes, breaks, np.ascontiguousarray(coefficients)
+    ), place
+
+
+def _describe(network: Network, coefficients: Floats) -> NDArray[Any]:
+    queues = np.empty(len(network.order), _QUEUE)
+    for key in (*_CURVES, "initial"):
+        queues[key] = getattr(network, key)
     capacity = coefficients[:, network.servers, 0] + coefficients[:, network.room, 0]
     backlog = np.bincount(network.station, network.initial)[network.station]
-    ceiling = np.maximum(capacity.max(axis=0), backlog).astype(np.int64)
-    fed = coefficients[:, network.arrival].any(axis=(0, 2))
+    fed = np.abs(coefficients[:, network.arrival]).sum(axis=(0, 2)) > 0
     fed[network.route_target] = True
-    finite = capacity.min(axis=0) < UNLIMITED
-    moves = network.route_source, network.route_target
-    return Layout(
-        first=np.cumsum([0, *sizes]),
-        group=np.repeat(np.arange(len(groups)), sizes),
-        station_first=np.repeat(edges[:-1], classes),
-        station_end=np.repeat(edges[1:], classes),
-        ceiling=np.where(fed, ceiling, network.initial)[order],
-        finite=finite[order],
-        stays=(network.stays & finite)[order],
-        arrival=network.arrival[order],
-        service=network.service[order],
-        abandon=network.abandon[order],
-        servers=network.servers[order],
-        room=network.room[order],
-        source=place[moves[0]],
-        target=place[moves[1]],
-        after_abandon=network.route_after_abandon,
-        probability=network.route_probability,
-        breaks=np.array(network.timeline.breaks),
-        coefficients=np.ascontiguousarray(coefficients),
-    )
+    queues["ceiling"] = np.where(fed, np.maximum(capacity.max(axis=0), backlog), network.initial)
+    queues["finite"] = capacity.min(axis=0) < UNLIMITED
+    queues["stays"] = network.stays & queues["finite"]
+    queues["lumps_from"] = -1
+    return queues
 
 
-@lean
-def read_curves(breaks: Floats, coefficients: Floats, cell: int, t: float, values: Floats) -> None:
-    """Fill `values` with every curve at a time within `cell`."""
-    x = t - breaks[cell]
+@inner
+def read_curves(layout: Layout, cell: int, t: float, values: Floats) -> None:
+    """Fill `values` with every curve at a time within `cell` or a later one."""
+    while cell + 1 < len(layout.breaks) and layout.breaks[cell + 1] <= t:
+        cell += 1
+    x = t - layout.breaks[cell]
     for curve in range(len(values)):
-        c = coefficients[cell, curve]
+        c = layout.coefficients[cell, curve]
         values[curve] = max(c[0] + x * (c[1] + x * (c[2] + x * c[3])), 0.0)

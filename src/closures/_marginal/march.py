@@ -3,30 +3,28 @@
 from typing import NamedTuple
 
 import numpy as np
+from qsim.kit import Bools, Floats, Ints, kernel
 
 from closures._marginal import implicit
 from closures._marginal.equations import derivative
-from closures._marginal.layout import Layout, lean, read_curves
+from closures._marginal.layout import Layout, inner, pasted, read_curves
 from closures._marginal.moments import Work, make_work, staff
 from closures._marginal.step import RESULT, ROWS, SLOPE, STATE, attempt
 from closures._marginal.vectors import assign, dot
 from closures._marginal.window import (
-    BUSY,
     COUNT,
     DELAYED,
-    OPEN,
     Grid,
     cover,
-    largest_group,
     make_grid,
+    outgrows,
     plan_windows,
     project,
     table,
     transfer,
 )
-from qsim.kit import Bools, Floats, Ints, kernel
 
-TIME, STEP, STEP_AFTER_JUMP, STOP, DROPPED, EDGE, EFFORT, STEPS, STATES = range(PROGRESS := 9)
+TIME, STEP, STEP_AFTER_JUMP, STOP, DROPPED, EDGE, EFFORT, STEPS = range(PROGRESS := 8)
 """The entries of `progress`. `EFFORT` counts unknowns times substeps."""
 
 _TAIL = 1e-5  # of the tolerance: the probability left outside a window, on each side
@@ -34,7 +32,7 @@ _EDGE = 300  # times that: a step that puts more on a window's edge is taken aga
 
 
 class Stops(NamedTuple):
-    """The times that no step crosses. Each starts a stretch within one cell of the timeline."""
+    """The times that no step crosses. Between them the curves are smooth."""
 
     time: Floats
     cell: Ints
@@ -46,16 +44,14 @@ class Stops(NamedTuple):
 class Record(NamedTuple):
     """Answers by output point and queue."""
 
-    low: Ints
-    size: Ints
-    mean: Floats
-    busy: Floats
-    delay: Floats
-    blocking: Floats
+    windows: Ints
+    """`[0]` is the bottom of each window, and `[1]` its size."""
+    means: Floats
+    """The mean of each table up to `DELAYED`."""
     covariance: Floats
 
 
-@kernel
+@kernel(fastmath={"contract"})
 def march(
     layout: Layout,
     stops: Stops,
@@ -65,7 +61,8 @@ def march(
     y: Floats,
     progress: Floats,
     tolerance: float,
-    most_states: float,
+    states: Floats,
+    allowed: Floats,
     most_effort: float,
 ) -> tuple[Ints, Ints, Floats, Floats]:
     """Go on from `progress` to the last stop, unless states or effort run out or steps vanish.
@@ -73,9 +70,9 @@ def march(
     Returns the windows and unknowns to resume from, and each queue's probabilities on its window
     at each output point passed, end to end.
     """
-    queues, curves = len(low), layout.coefficients.shape[1]
+    queues = len(low)
     grid = make_grid(layout.first, low, size)
-    work = make_work(queues, curves, grid.start[-1])
+    work = make_work(layout, grid)
     rows = np.empty((ROWS, len(y)))
     assign(rows[STATE], 1.0, y)
     new_low, new_size = np.empty(queues, np.int64), np.empty(queues, np.int64)
@@ -83,12 +80,12 @@ def march(
     while progress[EFFORT] < most_effort:
         t, stop = progress[TIME], int(progress[STOP])
         at_stop = t == stops.time[stop]
-        read_curves(layout.breaks, layout.coefficients, stops.cell[stop], t, work.values)
+        read_curves(layout, stops.cell[stop], t, work.values)
         if fresh or (at_stop and stops.jump[stop]):
             staff(layout, grid, work)
         derivative(layout, grid, work, rows[STATE], rows[SLOPE])
         point, fresh = stops.point[stop], False
-        if point >= 0 and record.size[point, 0] == 0:
+        if point >= 0 and record.windows[1, point, 0] == 0:
             if used + grid.start[-1] + queues > len(recorded):
                 longer = np.empty(2 * (used + grid.start[-1] + queues))
                 assign(longer[:used], 1.0, recorded)
@@ -102,19 +99,18 @@ def march(
         if progress[STEP] == 0:
             break
         if fresh:
-            progress[STATES] = max(progress[STATES], largest_group(layout.first, new_size))
-            if progress[STATES] > most_states:
+            if outgrows(layout.first, new_size, states, allowed):
                 break
             old, before = grid, rows[STATE]
             grid = make_grid(layout.first, new_low, new_size)
             new_low, new_size = np.empty(queues, np.int64), np.empty(queues, np.int64)
-            work = make_work(queues, curves, grid.start[-1])
+            work = make_work(layout, grid)
             rows = np.empty((ROWS, len(before) + grid.start[-1] - old.start[-1]))
             progress[DROPPED] += transfer(layout.first, old, before, grid, rows[STATE])
     return grid.low, grid.size, rows[STATE], recorded[:used]
 
 
-@lean
+@pasted
 def _advance(
     layout: Layout,
     grid: Grid,
@@ -164,20 +160,19 @@ def _advance(
     return moved
 
 
-@lean
+@inner
 def _note(
     layout: Layout, grid: Grid, work: Work, y: Floats, record: Record, point: int, out: Floats
 ) -> int:
     """Record one output point, and return the number of probabilities put in `out`."""
     used = 0
-    for q in range(len(layout.group)):
-        g = layout.group[q]
+    for q in range(len(layout.queues)):
+        g = layout.queues[q].group
         p = y[grid.start[g] : grid.start[g + 1]]
         project(p, grid.stride[q], grid.size[q], out[used:])
         used += grid.size[q]
-        record.low[point, q], record.size[point, q] = grid.low[q], grid.size[q]
-        record.mean[point, q], record.busy[point, q] = work.means[COUNT, q], work.means[BUSY, q]
-        record.delay[point, q] = dot(p, table(grid, DELAYED, q))
-        record.blocking[point, q] = 1 - work.means[OPEN, q]
+        record.windows[0, point, q], record.windows[1, point, q] = grid.low[q], grid.size[q]
+        for kind in range(DELAYED + 1):
+            record.means[kind, point, q] = dot(p, table(grid, kind, q))
         assign(record.covariance[point, q], 1.0, work.links[COUNT, q])
     return used

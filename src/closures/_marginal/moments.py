@@ -1,14 +1,19 @@
 """What each group's distribution says about its queues, and linear regressions on its counts."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-
-from closures._marginal.layout import Layout, lean
-from closures._marginal.vectors import add, covariance, dot, fill
-from closures._marginal.window import BUSY, COUNT, DELAYED, OPEN, Grid, table
 from qsim.kit import Floats, kernel
 
+from closures._marginal.layout import Layout, inner, summing
+from closures._marginal.vectors import add, assign, covariance, dot, fill
+from closures._marginal.window import BUSY, COUNT, DELAYED, OPEN, SCORE, Grid, table
+
+INFLOW = OPEN + 1
+"""The kind, in `Work`, of all that other groups send to a queue."""
+
+_LEVEL, _REACH = 40.0, 8.0  # standard deviations: where scores level off at most, and fade
 _RIDGE = 1e-10  # added to variances, so that a count known for certain explains nothing
 
 
@@ -16,130 +21,190 @@ class Work(NamedTuple):
     """Room for one evaluation of the equations.
 
     `means[kind, q]` is the mean of a table, and `links[kind, q, l]` its covariance with the
-    count of queue `l`, for the kinds `COUNT`, `BUSY` and `OPEN`.
+    count of queue `l`, for the kinds `COUNT`, `BUSY`, `OPEN` and `INFLOW`.
     """
 
     values: Floats
     means: Floats
     links: Floats
+    slopes: Floats
+    """`[kind, q, a]`: a link is the sum of these times those of the counts `a` in the group."""
     factors: Floats
-    """Row `q` of the LDLᵀ factors of the covariance within its group."""
+    """The covariances `[count, score]` within each group, after Gaussian elimination."""
     by_queue: Floats
+    """Three rows of scratch space, then the rate at which each queue forgets."""
     by_state: Floats
+    """Two rows of scratch space."""
+    shares: Floats
+    """What each class of a lump holds, given their total."""
 
 
 @kernel
-def make_work(queues: int, curves: int, states: int) -> Work:
+def make_work(layout: Layout, grid: Grid) -> Work:
+    queues, states, lumped, widest = len(layout.queues), 0, 0, 0
+    for q in range(queues):
+        states, widest = max(states, grid.row[q + 1] - grid.row[q]), max(widest, grid.size[q])
+        if layout.queues[q].lumps_from >= 0:
+            lumped = max(lumped, q - layout.queues[q].lumps_from + 1)
     return Work(
-        np.empty(curves),
-        np.empty((OPEN + 1, queues)),
+        np.empty(layout.coefficients.shape[1]),
+        np.empty((INFLOW + 1, queues)),
+        np.empty((INFLOW + 1, queues, queues)),
         np.empty((OPEN + 1, queues, queues)),
         np.empty((queues, queues)),
         np.empty((4, queues)),
         np.empty((2, states)),
+        np.empty((2, lumped, 2 * widest)),
     )
 
 
-@lean
+@inner
 def staff(layout: Layout, grid: Grid, work: Work) -> None:
     """Fill the tables that depend on the servers and the waiting room."""
-    for q in range(len(layout.group)):
-        servers = work.values[layout.servers[q]]
-        capacity = servers + work.values[layout.room[q]]
-        count, busy = table(grid, COUNT, q), table(grid, BUSY, q)
-        is_open, delayed = table(grid, OPEN, q), table(grid, DELAYED, q)
-        present = work.by_state[0, : len(count)]
+    for g in range(len(layout.first) - 1):
+        station = layout.queues[layout.first[g]]
+        servers = work.values[station.servers]
+        capacity = servers + work.values[station.room]
+        present = work.by_state[0, : grid.start[g + 1] - grid.start[g]]
         fill(present, 0.0)
-        for other in range(layout.station_first[q], layout.station_end[q]):
-            if other == q:
-                for s in range(len(count)):
-                    busy[s] = min(count[s], max(servers - present[s], 0.0))
-                    delayed[s] = present[s] + count[s] >= servers
-            add(present, 1.0, table(grid, COUNT, other), 0.0)
-        for s in range(len(count)):
-            is_open[s] = present[s] < capacity
+        for q in range(layout.first[g], layout.first[g + 1]):
+            count, busy = table(grid, COUNT, q), table(grid, BUSY, q)
+            delayed = table(grid, DELAYED, q)
+            for s in range(len(count)):
+                busy[s] = min(count[s], max(servers - present[s], 0.0))
+                present[s] += count[s]
+                delayed[s] = present[s] >= servers
+        for q in range(layout.first[g], layout.first[g + 1]):
+            is_open = table(grid, OPEN, q)
+            for s in range(len(present)):
+                is_open[s] = present[s] < capacity
 
 
-@lean
+@inner
 def measure(layout: Layout, grid: Grid, work: Work, y: Floats) -> None:
-    """Fill the means, the links and the factors."""
-    queues, means, links = len(layout.group), work.means, work.links
+    """Fill the means, and if there are several groups, the scores, the factors and the links."""
+    queues, means, counts = len(layout.queues), work.means, work.links[COUNT]
     between = y[grid.start[-1] :]
     for g in range(len(layout.first) - 1):
         p, first, end = y[grid.start[g] : grid.start[g + 1]], layout.first[g], layout.first[g + 1]
         for q in range(first, end):
             count = table(grid, COUNT, q)
-            means[COUNT, q] = dot(p, count)
-            for other in range(queues):
-                links[COUNT, q, other] = between[q * queues + other]
+            for kind in range(OPEN + 1):
+                always = kind == OPEN and not layout.queues[q].finite
+                means[kind, q] = 1.0 if always else dot(p, table(grid, kind, q))
+            assign(counts[q], 1.0, between[q * queues :])
             for a in range(first, q + 1):
-                links[COUNT, q, a] = links[COUNT, a, q] = covariance(
+                counts[q, a] = counts[a, q] = covariance(
                     p, count, means[COUNT, q], table(grid, COUNT, a), means[COUNT, a]
                 )
-        _factor(links[COUNT], work.factors, first, end)
+    flows, memory, precision = work.by_queue[0], work.by_queue[1], work.by_queue[2]
     for q in range(queues):
-        g, slopes = layout.group[q], work.by_queue[0]
+        queue, busy = layout.queues[q], means[BUSY, q]
+        fill(work.links[BUSY, q], 0.0)
+        fill(work.links[OPEN, q], 0.0)
+        flows[q] = work.values[queue.service] * busy
+        flows[q] += work.values[queue.abandon] * (means[COUNT, q] - busy)
+        if queue.lumps_from >= 0:
+            flows[q] = flows[q - 2] + flows[q - 1]
+            for a in range(queues):
+                if a != q and a != q + 1:
+                    counts[q, a] = counts[a, q] = counts[q - 2, a] + counts[q - 1, a]
+        memory[q] = abs(counts[q, q]) / (abs(flows[q]) + 1e-20)
+        precision[q] = 1 / (abs(counts[q, q]) + _RIDGE)
+    for g in range(len(layout.first) - 1 if len(layout.first) > 2 else 0):
         p, first, end = y[grid.start[g] : grid.start[g + 1]], layout.first[g], layout.first[g + 1]
-        for kind in range(BUSY, OPEN + 1):
-            fill(links[kind, q], 0.0)
-            if kind == OPEN and not layout.finite[q]:
-                means[OPEN, q] = 1.0
-                continue
-            x = table(grid, kind, q)
-            means[kind, q] = dot(p, x)
-            if end - first < queues:
+        _score(grid, work, p, first, end)
+        for q in range(first, end):
+            for kind in range(BUSY, OPEN + 1 if layout.queues[q].finite else OPEN):
+                x, mean = table(grid, kind, q), means[kind, q]
+                slopes, link = work.slopes[kind, q], work.links[kind, q]
                 for a in range(first, end):
-                    count = table(grid, COUNT, a)
-                    slopes[a] = covariance(p, x, means[kind, q], count, means[COUNT, a])
-                regress(work.factors, first, end, slopes)
+                    slopes[a] = covariance(p, x, mean, table(grid, SCORE, a), 0.0)
+                _substitute(work.factors.T, first, end, slopes)
                 for a in range(first, end):
-                    add(links[kind, q], slopes[a], links[COUNT, a], 0.0)
+                    add(link, slopes[a], counts[a], 0.0)
+                for a in range(first, end):
+                    link[a] = covariance(p, x, mean, table(grid, COUNT, a), means[COUNT, a])
 
 
-@lean
-def _factor(matrix: Floats, factors: Floats, first: int, end: int) -> None:
-    for i in range(first, end):
-        for j in range(first, i + 1):
-            rest = matrix[i, j]
-            for k in range(first, j):
-                rest -= factors[i, k] * factors[j, k] * factors[k, k]
-            if j < i:
-                factors[i, j] = rest / factors[j, j]
-            else:
-                factors[i, i] = max(rest, 0.0) + _RIDGE * (1 + abs(matrix[i, i]))
+@summing
+def _level(work: Work, q: int, first: int, end: int) -> float:
+    """The length of line, in standard deviations, beyond which it says little of other groups.
+
+    A line can only reflect what they still remember. A queue's memory is its variance over its
+    outflow, and theirs is averaged by their squared correlations with this one.
+    """
+    links, memory, precision = work.links[COUNT, q], work.by_queue[1], work.by_queue[2]
+    weight = theirs = 1e-30
+    for a in range(len(links)):
+        share = links[a] * links[a] * precision[a] if a < first or a >= end else 0.0
+        weight, theirs = weight + share, theirs + share * memory[a]
+    return _LEVEL * theirs / (theirs + weight * memory[q])
 
 
-@lean
-def regress(factors: Floats, first: int, end: int, slopes: Floats) -> None:
-    """Turn a quantity's covariances with a group's counts into its slopes on them, in place."""
+@inner
+def _score(grid: Grid, work: Work, p: Floats, first: int, end: int) -> None:
+    """Fill a group's scores, with mean zero, and factor the covariances of counts with them.
+
+    A score is the count, except in a long line, where rates that stayed linear in it would let
+    the tail run away. So the number waiting, w, levels off to W w / (W + w), and far above its
+    mean it fades back to its value there.
+    """
+    factors = work.factors
+    for q in range(first, end):
+        count, busy, score = table(grid, COUNT, q), table(grid, BUSY, q), table(grid, SCORE, q)
+        spread = math.sqrt(abs(work.links[COUNT, q, q]) + 1)
+        bend, fade = 1 / (0.5 + spread * _level(work, q, first, end)), 1 / (_REACH * spread)
+        usual = max(work.means[COUNT, q] - work.means[BUSY, q], 0.0)
+        for s in range(len(p)):
+            waiting = count[s] - busy[s]
+            far = max(waiting - usual, 0.0) * fade
+            damping = (1 + bend * waiting) * (1 + bend * usual) * (1 + far * far * far * far)
+            score[s] = busy[s] + (waiting - usual) / damping
+        centre = dot(p, score)
+        for s in range(len(p)):
+            score[s] -= centre
+        for a in range(first, end):
+            factors[a, q] = covariance(p, table(grid, COUNT, a), work.means[COUNT, a], score, 0.0)
+    for k in range(first, end):
+        factors[k, k] = abs(factors[k, k]) + _RIDGE * (1 + abs(work.links[COUNT, k, k]))
+        for i in range(k + 1, end):
+            for j in range(k + 1, end):
+                factors[i, j] -= factors[i, k] * factors[k, j] / factors[k, k]
+
+
+@inner
+def _substitute(factors: Floats, first: int, end: int, x: Floats) -> None:
+    """Solve in place, given a matrix after elimination or the transpose of one."""
     for i in range(first, end):
         for k in range(first, i):
-            slopes[i] -= factors[i, k] * slopes[k]
+            x[i] -= factors[i, k] * x[k] / factors[k, k]
     for i in range(end - 1, first - 1, -1):
-        slopes[i] /= factors[i, i]
         for k in range(i + 1, end):
-            slopes[i] -= factors[k, i] * slopes[k]
+            x[i] -= factors[i, k] * x[k]
+        x[i] /= factors[i, i]
 
 
-@lean
+@inner
 def predict(
     layout: Layout, grid: Grid, work: Work, g: int, p: Floats, mean: float, link: Floats
 ) -> None:
     """Put in `work.by_state[0]` the mean of a non-negative quantity in each state of a group.
 
-    It is linear in the counts, but cut off at zero and rescaled to keep its overall mean.
+    It is linear in the scores, with the covariances `link` to the counts; then it is cut off at
+    zero and rescaled to keep its overall mean.
     """
     first, end, slopes = layout.first[g], layout.first[g + 1], work.by_queue[0]
     out = work.by_state[0, : len(p)]
+    fill(out, max(mean, 0.0))
+    if mean <= 0:
+        return
+    assign(slopes[first:end], 1.0, link[first:])
+    _substitute(work.factors, first, end, slopes)
     for a in range(first, end):
-        slopes[a] = link[a]
-    regress(work.factors, first, end, slopes)
-    fill(out, mean)
-    for a in range(first, end):
-        add(out, slopes[a], table(grid, COUNT, a), work.means[COUNT, a])
+        add(out, slopes[a], table(grid, SCORE, a), 0.0)
     for s in range(len(out)):
         out[s] = max(out[s], 0.0)
-    total = dot(p, out)
-    scale = mean / total if total > mean > 0 else 1.0 * (mean > 0)
+    scale = mean / max(dot(p, out), mean)
     for s in range(len(out)):
         out[s] *= scale

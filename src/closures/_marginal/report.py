@@ -1,18 +1,25 @@
-"""From a solution to the metrics of the result table."""
+"""From a solution to the metrics of the result table, and to tables of probabilities."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
-
-from closures._marginal import march, window
-from closures._marginal.solver import Solution
 from qsim import Estimates, Study
-from qsim.kit import station_metrics
+from qsim.kit import check_limit, station_metrics
+
+from closures._marginal import equations, march
+from closures._marginal.solver import Solution
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _NOTICEABLE_LOSS = 1e-4
+_LEVELS, _RAREST_LEVEL = 64, 1e-10
 _COUNTED = {
-    "arrived": window.ARRIVED,
-    "served": window.SERVED,
-    "abandoned": window.ABANDONED,
-    "lost": window.LOST,
+    "arrived": equations.ARRIVED,
+    "served": equations.SERVED,
+    "abandoned": equations.ABANDONED,
+    "lost": equations.LOST,
 }
 
 
@@ -29,12 +36,17 @@ def report(study: Study, solution: Solution) -> Estimates:
             metrics["blocking_probability"] = np.clip(solution.blocking[:, q], 0.0, 1.0)
         for metric, values in metrics.items():
             estimates.add(metric, values, queue.name)
+    for station in solution.split:
+        estimates.notes.append(
+            f"the classes of {station} have too many states to keep jointly, so each is kept "
+            "with the total of those ahead of it; raise the option `states` to avoid that"
+        )
     if study.over == "time":
         _add_totals(estimates, solution)
     lost = float(solution.progress[march.DROPPED] + solution.progress[march.EDGE])
     estimates.details.update(
         truncation_error=lost,
-        states=int(solution.progress[march.STATES]),
+        states=solution.states,
         steps=int(solution.progress[march.STEPS]),
     )
     if lost > _NOTICEABLE_LOSS:
@@ -51,4 +63,29 @@ def _add_totals(estimates: Estimates, solution: Solution) -> None:
             estimates.add_total(metric, totals[kind], name)
         estimates.add_total("present", solution.present[q], name)
         if 0 < staffed[q] < np.inf:
-            estimates.add_total("utilisation", totals[window.BUSY_TIME] / staffed[q], name)
+            estimates.add_total("utilisation", totals[equations.BUSY_TIME] / staffed[q], name)
+
+
+def distributions(study: Study, solve: Callable[[Study], Solution]) -> dict[str, "pd.DataFrame"]:
+    """Each queue's probabilities by point and count, mixed over any demand level."""
+    import pandas as pd
+
+    if study.level is None:
+        parts = [(1.0, solve(study))]
+    else:
+        rule = zip(*study.level.quadrature(_LEVELS), strict=True)
+        parts = [(w, solve(study.at_level(level))) for level, w in rule if w > _RAREST_LEVEL]
+    frames, rows = {}, np.arange(len(study.points))[:, None]
+    for q, name in enumerate(study.queue_names):
+        low = min(part.low[:, q].min() for _, part in parts)
+        end = max(part.low[:, q].max() + part.probabilities[q].shape[1] for _, part in parts)
+        size = 8.0 * len(rows) * (end - low)
+        check_limit("result_bytes", size, "bytes of distributions", "ask for fewer points")
+        table = np.zeros((len(rows), end - low))
+        for weight, part in parts:
+            columns = part.low[:, q, None] - low + np.arange(part.probabilities[q].shape[1])
+            table[rows, columns] += weight * part.probabilities[q]
+        width = np.flatnonzero(table.any(axis=0))[-1] + 1
+        counts = pd.RangeIndex(low, low + width, name="count")
+        frames[name] = pd.DataFrame(table[:, :width], pd.Index(study.points, name="at"), counts)
+    return frames

@@ -1,34 +1,37 @@
-"""Driving the compiled loop: over time, or until nothing changes."""
+"""The closure's unknowns, and the calls to the compiled loop that carry them forward."""
 
-from collections.abc import Sequence
+from collections.abc import Set
 from dataclasses import dataclass
 
 import numpy as np
+from qsim import MethodError, Study
+from qsim.kit import Floats, Ints, Timeline, check_limit
 
 from closures._marginal import march
+from closures._marginal.equations import TOTALS
 from closures._marginal.layout import arrange
-from closures._marginal.window import TOTALS
-from qsim import MethodError
-from qsim.kit import Floats, Ints, Network
 
 _EFFORT_PER_CALL = 1e8  # a fraction of a second, so that an interrupt is heard
+_COST = 10  # of an implicit update, in the explicit ones that the limit counts
+_FIRST_MARGIN = 2
+_SMOOTH = 1e-4  # of a curve's peak: how far a cubic may part from the next over that one's cell
+_OTHER_METHODS = "use gva, sampled or a simulator"
 
 
-class TooManyStatesError(Exception):
-    """A group's window is about to outgrow what was allowed. Nothing has been allocated."""
+class TooManyClassesError(Exception):
+    """These stations should be split, as their joint distributions are about to grow too large."""
 
-    def __init__(self, states: float) -> None:
-        self.states = states
+    def __init__(self, stations: Set[int]) -> None:
+        self.stations = stations
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Answers by output point and queue, with the queues in the network's order."""
+    """Answers by output point and queue, with the queues in the study's order."""
 
-    low: Ints
     probabilities: list[Floats]
     """For each queue, `[point, k]` is the probability of the count `low[point, queue] + k`."""
-    size: Ints
+    low: Ints
     mean: Floats
     busy: Floats
     delay: Floats
@@ -39,92 +42,138 @@ class Solution:
     present: Floats
     """The means at the end."""
     progress: Floats
+    states: int
+    """The most that any one distribution had."""
+    split: list[str]
 
 
 class Solver:
-    """The closure's unknowns, which start from the network's initial counts at time 0."""
+    """Starts from the initial counts at time 0, with the stations numbered in `split` split.
 
-    def __init__(
-        self, network: Network, groups: Sequence[Sequence[int]], tolerance: float, states: float
-    ) -> None:
-        self.network, self.tolerance, self.most_states = network, tolerance, float(states)
-        self.layout = arrange(network, groups)
-        self.order = np.concatenate(groups)
-        queues = len(self.order)
-        initial = network.initial[self.order].astype(np.int64)
-        self.low = np.maximum(initial - 2, 0)
-        self.size = np.minimum(initial + 2, self.layout.ceiling) - self.low + 1
+    Any other station that can be split is allowed `joint_states`.
+    """
+
+    def __init__(self, study: Study, split: Set[int], tolerance: float, joint_states: int) -> None:
+        self.study, self.split, self.tolerance = study, split, tolerance
+        self.joint_states = joint_states
+        self.layout, self.place = arrange(study.network, split)
+        queues, first = self.layout.queues, self.layout.first[:-1]
+        self.low = np.maximum(queues["initial"] - _FIRST_MARGIN, 0)
+        self.size = np.minimum(queues["initial"] + _FIRST_MARGIN, queues["ceiling"]) - self.low + 1
+        self.states = np.multiply.reduceat(self.size * 1.0, first)
+        self.allowed = self._allowance()
         self.progress = np.zeros(march.PROGRESS)
         self.progress[[march.STEP, march.STEP_AFTER_JUMP]] = np.inf
-        first = self.layout.first[:-1]
-        self.progress[march.STATES] = np.multiply.reduceat(self.size * 1.0, first).max()
-        self._check_states()
-        states_of = np.multiply.reduceat(self.size, first)
-        self.y = np.zeros(states_of.sum() + queues * (queues + TOTALS))
-        for start, begin, group in zip(
-            np.cumsum(states_of) - states_of, first, groups, strict=True
-        ):
-            own = slice(begin, begin + len(group))
-            offsets = tuple((initial - self.low)[own])
-            self.y[start + np.ravel_multi_index(offsets, tuple(self.size[own]))] = 1.0
+        starts = np.append(0, np.cumsum(self.states)).astype(int)
+        self.y = np.zeros(starts[-1] + len(queues) * (len(queues) + TOTALS))
+        within = [0] * len(first)
+        offsets = (queues["initial"] - self.low).tolist()
+        for g, size, offset in zip(queues["group"], self.size.tolist(), offsets, strict=True):
+            within[g] = within[g] * size + offset
+        self.y[starts[:-1] + within] = 1.0
 
     def run(self, points: Floats, end: float) -> Solution:
         """Go on to `end`, and give the answers at each of `points` on the way."""
         times = points if points[-1] == end else np.append(points, end)
-        stops, queues = self._stops(times), len(self.order)
-        shape = len(times), queues
+        stops, shape = self._stops(times), (len(times), len(self.low))
         record = march.Record(
-            np.zeros(shape, np.int64),
-            np.zeros(shape, np.int64),
-            *np.zeros((4, *shape)),
-            np.zeros((*shape, queues)),
+            np.zeros((2, *shape), np.int64), np.zeros((4, *shape)), np.zeros((*shape, shape[1]))
         )
-        self.progress[march.STOP], parts = 0, []
-        while self.progress[march.STOP] < len(stops.time):
-            effort = self.progress[march.EFFORT] + _EFFORT_PER_CALL
+        progress, parts = self.progress, []
+        progress[march.STOP] = 0
+        while True:
             self.low, self.size, self.y, part = march.march(
-                *(self.layout, stops, record, self.low, self.size, self.y, self.progress),
-                *(self.tolerance, self.most_states, effort),
+                self.layout,
+                stops,
+                record,
+                self.low,
+                self.size,
+                self.y,
+                progress,
+                self.tolerance,
+                self.states,
+                self.allowed,
+                progress[march.EFFORT] + _EFFORT_PER_CALL,
             )
             parts.append(part)
-            self._check_states()
-            if self.progress[march.STEP] == 0:
+            if progress[march.STOP] == len(stops.time):
+                return self._solution(record, np.concatenate(parts), len(points))
+            if progress[march.STEP] == 0:
                 raise MethodError(
-                    f"its equations could not be solved past t = {self.progress[march.TIME]:g}"
+                    f"its equations cannot be solved past t = {progress[march.TIME]:g}"
                 )
-        return self._solution(record, np.concatenate(parts), len(points))
+            self.allowed = self._allowance()
+            check_effort(progress[march.EFFORT])
+            kept = 3.0 * sum(part.nbytes for part in parts)
+            check_limit("result_bytes", kept, "bytes of distributions", "ask for fewer points")
 
-    def _check_states(self) -> None:
-        if self.progress[march.STATES] > self.most_states:
-            raise TooManyStatesError(self.progress[march.STATES])
+    def _allowance(self) -> Floats:
+        """The states that each group may grow to before the limits are checked again."""
+        first, classes = self.layout.first, np.diff(self.layout.first)
+        owner = np.empty(len(classes), int)
+        owner[self.layout.queues["group"][self.place]] = np.arange(len(self.place))
+        divisible = (classes > 2) & (self.layout.queues["finite"][first[:-1]] == 0)
+        if (crowded := divisible & (self.states > self.joint_states)).any():
+            raise TooManyClassesError(set(self.study.network.station[owner[crowded]].tolist()))
+        largest = self.study.queues[owner[np.argmax(self.states * classes)]].station
+        what = f"entries in the distributions of marginal (most at {largest})"
+        check_limit("states", float(self.states @ classes), what, _OTHER_METHODS)
+        room = np.maximum(1.25 * self.states, 20_000 / len(classes))
+        return np.where(divisible, np.minimum(room, self.joint_states), room)
 
     def _stops(self, points: Floats) -> march.Stops:
-        timeline, now = self.network.timeline, self.progress[march.TIME]
-        breaks = timeline.breaks[(now < timeline.breaks) & (timeline.breaks < points[-1])]
+        timeline, now = self.study.timeline, self.progress[march.TIME]
+        breaks = _needed_breaks(timeline, points)
+        breaks = breaks[(now < breaks) & (breaks < points[-1])]
         time = np.unique(np.concatenate([[now], breaks, points]))
         cell = timeline.cell(time)
         point = np.full(len(time), -1)
         point[np.searchsorted(time, points)] = np.arange(len(points))
-        return march.Stops(
-            time, cell, timeline.jumps[cell] & (timeline.breaks[cell] == time), point
-        )
+        jump = timeline.jumps[cell] & (timeline.breaks[cell] == time)
+        return march.Stops(time, cell, jump, point)
 
     def _solution(self, record: march.Record, flat: Floats, points: int) -> Solution:
-        place = np.argsort(self.order)
-        starts = (np.cumsum(record.size) - record.size.ravel()).reshape(record.size.shape)
-        present, starts = record.mean[-1, place], starts[:points]
-        record = march.Record(*(column[:points] for column in record))
+        place, (low, size) = self.place, record.windows[:, :points]
+        starts = (np.cumsum(size) - size.ravel()).reshape(size.shape)
         probabilities = []
         for q in place:
-            k = np.arange(record.size[:, q].max())
+            k = np.arange(size[:, q].max())
             values = flat.take(starts[:, q, None] + k, mode="clip")
-            probabilities.append(np.maximum(values, 0.0) * (k < record.size[:, q, None]))
+            values = np.maximum(values, 0.0) * (k < size[:, q, None])
+            probabilities.append(values / values.sum(axis=1, keepdims=True))
+        mean, busy, is_open, delay = record.means[:, :points, place]
+        stations = list(self.study.stations)
         return Solution(
-            record.low[:, place],
-            probabilities,
-            *(column[:, place] for column in record[1:6]),
-            record.covariance[:, place][:, :, place],
-            self.y[-TOTALS * len(place) :].reshape(-1, TOTALS)[place],
-            present,
-            self.progress.copy(),
+            probabilities=probabilities,
+            low=low[:, place],
+            mean=mean,
+            busy=busy,
+            delay=delay,
+            blocking=1 - is_open,
+            covariance=record.covariance[:points, place[:, None], place],
+            totals=self.y[-TOTALS * len(self.low) :].reshape(-1, TOTALS)[place],
+            present=record.means[0, -1, place],
+            progress=self.progress.copy(),
+            states=int(self.states.max()),
+            split=[stations[number] for number in sorted(self.split)],
         )
+
+
+def _needed_breaks(timeline: Timeline, points: Floats) -> Floats:
+    """The breaks, less those where every curve is smooth and a step is about to end anyway."""
+    breaks, cubics = timeline.breaks, timeline.coefficients
+    if len(breaks) < 3 or not cubics[..., 1:].any():
+        return breaks
+    widths = np.diff(breaks)
+    reach = (widths[:-1] + widths[1:])[:, None]
+    with np.errstate(invalid="ignore"):  # infinite servers leave no gap
+        carried = np.polynomial.polynomial.polyval(reach, cubics[:-2].transpose(2, 0, 1), False)
+        rough = np.abs(carried - cubics[2:, :, 0]) > _SMOOTH * cubics[..., 0].max(axis=0)
+    after = np.minimum(np.searchsorted(points, breaks[1:-1]), len(points) - 1)
+    spanned = np.diff(points, prepend=0.0)[after] <= 2 * np.minimum(widths[:-1], widths[1:])
+    return breaks[1:-1][timeline.jumps[1:-1] | rough.any(axis=1) | ~spanned]
+
+
+def check_effort(updates: float) -> None:
+    """Refuse work, expected or already done, that is over the limit."""
+    check_limit("state_updates", _COST * updates, "updates of a state by marginal", _OTHER_METHODS)

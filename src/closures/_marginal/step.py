@@ -2,13 +2,14 @@
 
 import math
 
+from qsim.kit import Floats
+
 from closures._marginal import implicit
-from closures._marginal.equations import derivative
-from closures._marginal.layout import Layout, lean, read_curves
+from closures._marginal.equations import TOTALS, derivative
+from closures._marginal.layout import Layout, inner, pasted, read_curves
 from closures._marginal.moments import Work
 from closures._marginal.vectors import add, assign, distance
-from closures._marginal.window import COUNT, TOTALS, Grid
-from qsim.kit import Floats
+from closures._marginal.window import COUNT, Grid
 
 ORDERS = 7
 STATE, SLOPE, CHANGE, RESULT = range(4)
@@ -16,7 +17,7 @@ ROWS = RESULT + 1 + ORDERS
 """The rows of the array of unknowns: those named, then the extrapolation table."""
 
 
-@lean
+@pasted
 def attempt(
     layout: Layout,
     grid: Grid,
@@ -40,7 +41,7 @@ def attempt(
         assign(change, 1.0, rows[SLOPE])
         for k in range(n):
             if k:
-                read_curves(layout.breaks, layout.coefficients, cell, t + k * h / n, work.values)
+                read_curves(layout, cell, t + k * h / n, work.values)
                 derivative(layout, grid, work, result, change)
             implicit.solve(layout, grid, work, h / n, change)
             add(result, h / n, change, 0.0)
@@ -69,10 +70,10 @@ def attempt(
     return False, h * min(max(0.8 * error ** (-1 / n), 0.1), 0.6), substeps
 
 
-@lean
+@inner
 def _error(layout: Layout, grid: Grid, work: Work, y: Floats, other: Floats) -> float:
     """The greatest gap in a distribution (summed over states), a correlation or a total."""
-    queues, worst, spread, check = len(layout.group), 0.0, work.by_queue[0], 0.0
+    queues, worst, spread, check = len(layout.queues), 0.0, work.by_queue[0], 0.0
     for q in range(queues):
         spread[q] = 1 / math.sqrt(abs(work.links[COUNT, q, q]) + 1e-3)
     for g in range(len(layout.first) - 1):

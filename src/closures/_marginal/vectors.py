@@ -1,7 +1,8 @@
 """Loops over states that the compiler turns into vector instructions."""
 
-from closures._marginal.layout import summing
 from qsim.kit import Floats
+
+from closures._marginal.layout import summing
 
 
 @summing

@@ -7,19 +7,17 @@ windows; then the covariance matrix; then the running totals.
 from typing import NamedTuple
 
 import numpy as np
-
-from closures._marginal.layout import Layout, lean, summing
 from qsim.kit import Floats, Ints, kernel
 
-COUNT, CAN_RISE, CAN_FALL, BUSY, OPEN, DELAYED, BIRTH, DEATH, UP, DOWN, PIVOT = range(11)
+from closures._marginal.layout import Layout, inner, pasted, summing
+
+COUNT, BUSY, OPEN, DELAYED, CAN_RISE, CAN_FALL, SCORE, BIRTH, DEATH, UP, DOWN, PIVOT = range(12)
 """The tables, each with a value for every queue in every state of its group.
 
-`CAN_RISE` and `CAN_FALL` are 0 on the window's edges. `OPEN` and `DELAYED` are 1 where an
-arrival is admitted, and where it finds no server. `BIRTH` and `DEATH` are the current rates, and
-`UP`, `DOWN` and `PIVOT` belong to the implicit solver.
+`OPEN` and `DELAYED` are 1 where an arrival is admitted, and where it finds no server. `CAN_RISE`
+and `CAN_FALL` are 0 on the window's edges. `SCORE` is the regressor that stands for the count.
+`BIRTH` and `DEATH` are the current rates, and the rest belong to the implicit solver.
 """
-
-ARRIVED, SERVED, ABANDONED, LOST, BUSY_TIME = range(TOTALS := 5)
 
 
 class Grid(NamedTuple):
@@ -62,7 +60,7 @@ def make_grid(first: Ints, low: Ints, size: Ints) -> Grid:
     return Grid(low, size, stride, start, row, tables)
 
 
-@kernel(inline="always")
+@pasted
 def table(grid: Grid, kind: int, q: int) -> Floats:
     """One queue's part of a table."""
     return grid.tables[kind, grid.row[q] : grid.row[q + 1]]
@@ -79,7 +77,7 @@ def project(p: Floats, stride: int, size: int, marginal: Floats) -> None:
                 marginal[n] += p[np.uint64(s)]
 
 
-@lean
+@inner
 def plan_windows(
     layout: Layout, grid: Grid, y: Floats, tail: float, low: Ints, size: Ints, marginal: Floats
 ) -> tuple[bool, float]:
@@ -90,10 +88,10 @@ def plan_windows(
     """
     moved, worst = False, 0.0
     for q in range(len(low)):
-        g, width, origin = layout.group[q], grid.size[q], grid.low[q]
+        g, width, origin = layout.queues[q].group, grid.size[q], grid.low[q]
         project(y[grid.start[g] : grid.start[g + 1]], grid.stride[q], width, marginal)
         below = abs(marginal[0]) if origin > 0 else 0.0
-        above = abs(marginal[width - 1]) if origin + width <= layout.ceiling[q] else 0.0
+        above = abs(marginal[width - 1]) if origin + width <= layout.queues[q].ceiling else 0.0
         worst = max(worst, below, above)
         bottom, mass = 0, abs(marginal[0])
         while mass < tail and bottom < width - 1:
@@ -109,11 +107,11 @@ def plan_windows(
             moved = True
             low[q] = max(origin + bottom - margin * (1 + (below > 30 * tail)), 0)
             high = origin + top + margin * (1 + (above > 30 * tail))
-            size[q] = min(high, layout.ceiling[q]) - low[q] + 1
+            size[q] = min(high, layout.queues[q].ceiling) - low[q] + 1
     return moved, worst
 
 
-@lean
+@inner
 def cover(grid: Grid, low: Ints, size: Ints) -> None:
     """Widen the windows to hold the grid's as well."""
     for q in range(len(low)):
@@ -122,19 +120,19 @@ def cover(grid: Grid, low: Ints, size: Ints) -> None:
         size[q] = end - low[q]
 
 
-@lean
-def largest_group(first: Ints, size: Ints) -> float:
-    """The most states that any one group would have."""
-    largest = 0.0
+@inner
+def outgrows(first: Ints, size: Ints, states: Floats, allowed: Floats) -> bool:
+    """Whether any group would have more states than allowed. `states` keeps each one's most."""
+    over = False
     for g in range(len(first) - 1):
-        states = 1.0
+        product = 1.0
         for q in range(first[g], first[g + 1]):
-            states *= size[q]
-        largest = max(largest, states)
-    return largest
+            product *= size[q]
+        states[g], over = max(states[g], product), over or product > allowed[g]
+    return over
 
 
-@lean
+@inner
 def transfer(first: Ints, old: Grid, y: Floats, new: Grid, moved: Floats) -> float:
     """Copy the unknowns to a new grid, rescale each group, and return the probability dropped."""
     dropped = 0.0

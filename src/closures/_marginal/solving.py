@@ -1,0 +1,49 @@
+"""Solving a study: over time, or until nothing changes, splitting stations where it must."""
+
+import numpy as np
+from qsim import MethodError, Study
+
+from closures._marginal.solver import Solution, Solver, TooManyClassesError, check_effort
+
+_DOUBLINGS = 60
+_UPDATES_A_CUSTOMER = 500  # at the least, as a window of width 13√n is carried over n counts
+
+
+def solve(study: Study, tolerance: float, joint_states: int) -> Solution:
+    """The solution at the study's points."""
+    check_effort(_UPDATES_A_CUSTOMER * _least_population(study))
+    split: set[int] = set()
+    while True:
+        try:
+            solver = Solver(study, split, tolerance, joint_states)
+            return solver.run(study.points, study.end) if study.over == "time" else _settle(solver)
+        except TooManyClassesError as error:
+            split |= error.stations
+
+
+def _least_population(study: Study) -> float:
+    """Roughly the count that outside arrivals alone must build up."""
+    network, span = study.network, np.array(study.end or 1.0)
+    mean = study.timeline.integral(span) / span
+    leaving = np.maximum(mean[network.service], mean[network.abandon])
+    load = mean[network.arrival] / np.maximum(leaving, 1 / (study.end or 1e15))
+    return float(np.minimum(load, mean[network.servers] + mean[network.room]).sum())
+
+
+def _settle(solver: Solver) -> Solution:
+    """Double the time, from that of the slowest single event, until the moments stay put."""
+    rates = solver.study.network.at(0.0)
+    events = np.concatenate([rates.arrival_rate, rates.service_rate, rates.abandon_rate])
+    slowest = min(events[events > 0], default=1.0)
+    rarest = rates.route_probability[rates.route_probability > 0].min(initial=1.0)
+    before = None
+    for time in 2.0 ** np.arange(_DOUBLINGS) / (slowest * rarest):
+        now = solver.run(np.array([time]), time)
+        if before is not None:
+            spread = np.sqrt(np.abs(np.diagonal(now.covariance[0])) + 1e-6)
+            shift = np.abs(now.mean - before.mean) / spread
+            stretch = np.abs(now.covariance - before.covariance) / np.outer(spread, spread)
+            if max(shift.max(), stretch.max()) < 10 * solver.tolerance:
+                return now
+        before = now
+    raise MethodError('its equations settle to no steady state; use over = "time"')
