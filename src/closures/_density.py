@@ -52,6 +52,9 @@ class DensityClosure(Closure):
                 return "it does not handle arrivals whose distribution changes between periods"
             if queue.servers.constant == 0 or queue.service_rate.constant == 0:
                 return f"it does not handle a station that serves nobody, as {queue.name} is"
+            drain = (queue.servers.constant or 0) * (queue.service_rate.constant or 0)
+            if queue.arrivals and queue.arrivals[0].scv == 0 and queue.arrivals[0].mean == drain:
+                return f"it does not handle a load that equals the servers, as at {queue.name}"
         return None
 
     def solve(self, study: Study) -> Estimates:

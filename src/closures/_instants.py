@@ -28,6 +28,9 @@ def solve_instants(study: Study, warn: Callable[[str], None]) -> dict[str, Float
                 f"the traffic equations have no solution {_when(study, ~balanced)}, as customers "
                 "keep coming back; do not rely on the numbers there"
             )
+        # A load that equals the servers may have come out a hair under them.
+        drain = np.nan_to_num(rates.servers, posinf=0) * rates.service_rate
+        inflow = np.where(np.abs(inflow - drain) < _NUDGE * drain, drain, inflow)
     metrics = _erlang(network, times, inflow, study.answer_within)
     overloaded = np.isinf(metrics["mean"])
     for queue in np.flatnonzero(overloaded.any(axis=0)):

@@ -146,3 +146,10 @@ def test_densities_at_the_extremes(method):
     ]:
         with pytest.raises(qsim.DoesNotFitError, match=reason):
             qsim.run(ward(**keys), method)
+
+
+def test_the_heavily_loaded_ward_by_a_dense_matrix_power():
+    n = np.arange(700)
+    step = dense_period(truth.model("ward").queues[0], 0, len(n))
+    settled = np.linalg.matrix_power(step, 2**16)[0]
+    assert settled @ (n - 18).clip(0) == pytest.approx(17.637255, abs=1e-5)

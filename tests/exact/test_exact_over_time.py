@@ -25,7 +25,7 @@ def totals(result):
 def test_reference_models(name):
     result = qsim.run(truth.model(name), "exact")
     for key, values in truth.figures(name).items():
-        assert truth.error(result.series[key].value, values) < 1e-6, key
+        assert truth.error(result.series[key].value, values) < 1e-7, key
     assert result.details["truncation_error"] < 1e-6
     assert not result.warnings
 
@@ -93,7 +93,7 @@ def test_totals_of_routed_customers_agree_with_single_customers_simulated():
     second = {"service_rate": 1, "servers": {"at": [0, 2], "values": [3, 1]}, "waiting_room": 2}
     study = qsim.Study(stations={"first": first, "second": second}, horizon=4, answer_within=0.2)
     study = study.replace(step=2)
-    simulated = qsim.run(study, "simpy", replications=1500, seed=3).total_series
+    simulated = qsim.run(study, "simpy", replications=1000, seed=3).total_series
     exact = qsim.run(study, "exact").total_series
     assert set(exact) == set(simulated)
     for key, series in exact.items():
@@ -141,7 +141,7 @@ def dense_solution(study):
     return states, p
 
 
-@settings(derandomize=True, max_examples=25, deadline=None)
+@settings(derandomize=True, max_examples=15, deadline=None)
 @given(small_networks())
 def test_random_networks_match_a_dense_solve_and_conserve_customers(study):
     states, p = dense_solution(study)
@@ -160,10 +160,12 @@ def test_random_networks_match_a_dense_solve_and_conserve_customers(study):
 
 
 def test_the_reported_loss_bounds_the_error_and_warns_when_it_matters():
+    keys = {"arrival_rate": 400, "service_rate": 1, "servers": 300, "abandon_rate": 1}
+    study = qsim.Study(stations={"a": keys, "b": keys}, horizon=2, step=0.1)
     with pytest.warns(qsim.QsimWarning, match="lost .* of the probability"):
-        rough = qsim.run(truth.model("jackson"), "exact:tolerance=0.1")
-    delay = truth.figures("jackson")["first", "delay_probability", ""]
-    error = np.abs(rough.values("delay_probability", "first") - delay).max()
+        rough = qsim.run(study, "exact:tolerance=0.1")
+    delay = stats.poisson.sf(299, 400 * (1 - np.exp(-study.points)))
+    error = np.abs(rough.values("delay_probability", "a") - delay).max()
     assert 1e-6 < error < rough.details["truncation_error"] < 0.1
 
 

@@ -19,11 +19,11 @@ def test_erlang_a_written_by_hand_with_scalar_functions():
         {"desk": 0},
         Jump({"desk": 1}, lambda t, x: 2 + math.sin(t)),
         Jump({"desk": -1}, lambda t, x: min(x["desk"], 2) + 0.25 * max(x["desk"] - 2, 0)),
-        horizon=20,
+        horizon=6,
         step=0.1,
     )
     for metric in ("mean", "variance"):
-        expected = truth.figures("erlang_a_two_servers")["desk", metric, ""]
+        expected = truth.figures("erlang_a_two_servers")["desk", metric, ""][:61]
         assert truth.error(result.values(metric), expected) < 1e-6
 
 

@@ -38,6 +38,13 @@ def test_ten_thousand_servers_are_solved_in_closed_form():
     assert result.values("delay_probability") == pytest.approx([0.8805], abs=1e-4)
 
 
+def test_a_loss_system_needs_only_the_mean_service_time():
+    keys = {"arrival_rate": 1, "servers": 2, "waiting_room": 0, **general("lognormal", 2, scv=4)}
+    assert qsim.run(steady(a=keys), "exact").values("blocking_probability") == pytest.approx([0.4])
+    with pytest.raises(qsim.DoesNotFitError, match="not exponential"):
+        qsim.run(steady(a=keys | {"waiting_room": 1}), "exact")
+
+
 def test_product_form_with_feedback_abandonment_and_a_loss_station():
     onward = {"a": 0.2, "b": 0.5}
     first = {"arrival_rate": 2, "servers": 2, "abandon_rate": 0.5}

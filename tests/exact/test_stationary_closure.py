@@ -49,6 +49,12 @@ def test_overload_is_flagged_and_passes_on_only_what_is_served():
     assert result.values("mean", "b") == pytest.approx([1, 1, 2, 2, 2, 2, 1, 1, 1])
 
 
+def test_a_load_equal_to_the_servers_through_feedback_is_overload():
+    keys = {"arrival_rate": 0.03, "servers": 3, "after_service": {"a": 0.99}}
+    with pytest.warns(qsim.QsimWarning, match="overloaded at 9 of 9"):
+        assert qsim.run(study(a=keys), "stationary").values("mean") == pytest.approx([3] * 9)
+
+
 def test_no_servers_with_and_without_arrivals():
     result = qsim.run(study(a={"arrival_rate": 2, "servers": 0, "abandon_rate": 0.5}), "stationary")
     assert result.values("mean") == pytest.approx(np.full(9, 4))

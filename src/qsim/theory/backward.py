@@ -29,7 +29,7 @@ def gathered(breaks: Floats, servers: Ints, cubics: Floats, times: Floats, final
     """y at each of the sorted `times`, given that it is `final` throughout the last cell."""
     width = len(final)
     table, work = np.empty((len(times), width)), np.zeros((_ROWS, width + 2))
-    y = final.copy()
+    y, held = final.copy(), int(np.int64(0))  # a literal 0 would compile `_go_back` twice
     cell = len(breaks) - 1
     now = breaks[cell]
     for point in range(len(times) - 1, -1, -1):
@@ -38,7 +38,7 @@ def gathered(breaks: Floats, servers: Ints, cubics: Floats, times: Floats, final
                 cell -= 1
             start = max(breaks[cell], times[point])
             span = now - start
-            _go_back(y, servers[cell], cubics[cell], now - breaks[cell], span, np.int64(0), work)
+            _go_back(y, servers[cell], cubics[cell], now - breaks[cell], span, held, work)
             now = start
         for k in range(width):
             table[point, k] = y[k]

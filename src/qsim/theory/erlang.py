@@ -13,6 +13,7 @@ from qsim.theory.backward import answered_in_line
 from qsim.theory.station import standard_moments
 
 _NEGLIGIBLE = 1e-40  # of the likeliest count's probability
+_ROUNDING = 1e-12  # a load this near the servers counts as equal to them
 _NAMES = (
     "waiting",
     "busy",
@@ -70,7 +71,7 @@ def _solve_each(cases: Floats, most: float) -> Floats:
         row = table[case]
         drain = service * servers if service > 0 else 0.0
         endless = servers + room == math.inf and (abandon == 0 or servers == math.inf)
-        if endless and arrival >= drain and arrival > 0:
+        if endless and arrival >= drain * (1 - _ROUNDING) and arrival > 0:
             row[0] = row[1] = math.inf
             row[_BUSY] = servers
             if servers < math.inf:

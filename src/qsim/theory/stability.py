@@ -209,14 +209,10 @@ class _Flows:
         return self.alone | (first & pre_empts & ~self.limited)
 
     def _erlang(self, inflow: Floats, chosen: Bools) -> dict[str, Floats]:
-        rates, room = self.rates, self.network.timeline.at(0.0)[self.network.room]
-        given = (
-            rates.service_rate,
-            rates.servers,
-            rates.abandon_rate,
-            np.where(self.markovian, room, 0),
-        )
-        return erlang(inflow, *(values[chosen] for values in given))
+        curves, network = self.network.timeline.at(0.0), self.network
+        columns = network.service, network.servers, network.abandon, network.room
+        service, servers, abandon, room = (curves[column[chosen]] for column in columns)
+        return erlang(inflow, service, servers, abandon, np.where(self.markovian[chosen], room, 0))
 
 
 def _is_markovian(queue: Queue) -> bool:

@@ -110,7 +110,7 @@ class Box:
     def certain(self, state: Ints) -> Floats:
         """The distribution that is all at one state."""
         masses = np.zeros(self.size)
-        masses[(state - [axis.first for axis in self.axes]) @ self.strides] = 1.0
+        masses[int((state - [axis.first for axis in self.axes]) @ self.strides)] = 1.0
         return masses
 
     def marginal(self, masses: Floats, axis: int) -> Floats:

@@ -1,5 +1,6 @@
 """A Markov chain on a box, in the form that the solvers read."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from qsim.core.arrays import Floats, Ints
 from qsim.engines.exact.box import Box
+from qsim.engines.uniformization.lanes import WIDTH, aligned
 
 
 class Flows(NamedTuple):
@@ -17,12 +19,13 @@ class Flows(NamedTuple):
     """
 
     weights: Floats
-    """Each row has as many zeros before and after the states as the longest offset."""
     peaks: Floats
     """The largest magnitude in each row."""
     rows: Ints
     offsets: Ints
     cubics: Floats
+    states: slice
+    """The columns of `weights` that are not padding."""
     start: float
     stop: float
 
@@ -48,14 +51,11 @@ class Chain(ABC):
         """Raise a ModelError if the last flows were invalid in a state that was reached."""
 
 
-def blank_weights(box: Box, rows: int, offsets: Ints) -> tuple[Floats, Floats]:
-    """Zero weights with their padding, and a view of the part `[row, state]` to fill in."""
-    padding = int(np.abs(offsets).max(initial=0))
-    weights = np.zeros((rows, box.size + 2 * padding))
-    return weights, weights[:, padding : padding + box.size]
+def blank_weights(box: Box, rows: int, offsets: Ints) -> tuple[Floats, slice]:
+    """Zero weights, and the columns that stand for the states.
 
-
-def unpadded(flows: Flows, box: Box) -> Floats:
-    """The weights `[row, state]`."""
-    padding = (flows.weights.shape[1] - box.size) // 2
-    return flows.weights[:, padding : padding + box.size]
+    The padding on each side is as long as the longest offset, and all is in whole vectors.
+    """
+    padding = WIDTH * math.ceil(np.abs(offsets).max(initial=0) / WIDTH)
+    vectors = math.ceil(box.size / WIDTH) | 1  # an odd number keeps rows apart in the cache
+    return aligned(rows, WIDTH * vectors + 2 * padding), slice(padding, padding + box.size)

@@ -31,7 +31,7 @@ def over_time(study: Study) -> Estimates:
             if time in wanted:
                 windows.append(counts)
             least, masses = counts
-            serving = masses @ np.minimum(np.arange(least, least + len(masses)), period.servers)
+            serving = float(masses @ np.minimum(least + np.arange(len(masses)), period.servers))
             busy, staffed = busy + serving, staffed + period.servers
             counts, lost = period.apply(counts)
             totals["arrived"] += mean(period.arrivals)

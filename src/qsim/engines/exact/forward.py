@@ -9,10 +9,12 @@ from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.engines.exact.box import MEND, Box
 from qsim.engines.exact.chain import Chain, Flows
-from qsim.engines.exact.propagate import RING, advance
+from qsim.engines.exact.propagate import advance, workspace
 
-OVERHEAD = 200
+OVERHEAD = 50
 """The fixed cost of a term of the series, as a number of states."""
+STEP_UPDATES = 2e5
+"""The fixed cost of a step, as a number of updates."""
 _LEAST_LEAK = 1e-15
 _LARGE_BOX = 50_000  # states; a smaller box may leak less, since its margins cost little
 _WARNING_LEAK = 0.01  # the part of a step's allowance at which the box is widened ahead of need
@@ -44,7 +46,7 @@ class Forward:
         self.most_states = self.box.size
         self._leak_rate = tolerance / horizon
         self._most_work = limits.limit("state_updates")
-        self._terms = np.zeros((RING, 0))
+        self._scratch: Floats | None = None
         self._on_rim, self._growth, self._longest, self._steps = 0.0, 1.0, np.inf, 0
 
     def until(self, stop: float) -> Iterator[Step]:
@@ -74,11 +76,10 @@ class Forward:
                 self._move(self.box.fitted(self.masses, negligible, self._growth, trim=True))
 
     def _attempt(self, flows: Flows, span: float) -> tuple[Floats, float]:
-        if self._terms.shape[1] != flows.weights.shape[1]:
-            self._terms = np.zeros((RING, flows.weights.shape[1]))
-        age = self.now - flows.start
-        sums, length, terms = advance(self.masses, *flows[:5], age, span, self._terms)
-        self.work += terms * (self.box.size + OVERHEAD) * (len(flows.rows) + 2)
+        if self._scratch is None:
+            self._scratch = workspace(flows)
+        sums, length, terms = advance(self.masses, flows, self.now, span, self._scratch)
+        self.work += STEP_UPDATES + terms * (self.box.size + OVERHEAD) * (len(flows.rows) + 2)
         if self.work > self._most_work:
             limits.check("state_updates", self.work, f"updates by t = {self.now:g}", MEND)
         return sums, length
@@ -101,4 +102,4 @@ class Forward:
         self.error += max(float(self.masses.sum() - moved.sum()), 0.0)
         self.box, self.masses, self._on_rim = box, moved, float(moved[box.rim].sum())
         self.most_states = max(self.most_states, box.size)
-        self._terms = np.zeros((RING, 0))
+        self._scratch = None

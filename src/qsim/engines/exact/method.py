@@ -13,7 +13,7 @@ from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 
 _WARN_ABOVE = 1e-5
-_SECONDS_AN_UPDATE = 5e-10
+_SECONDS_AN_UPDATE = 4e-10
 _SECONDS_TO_START = 0.01
 _SECONDS_A_CUSTOMER = 5e-3
 _DEMAND_LEVELS = 15  # about as many as a random demand level is integrated over
@@ -44,8 +44,8 @@ class Exact(Closure):
         if study.over == "customers":
             return lindley.refusal(study)
         general = study.features & {"general-arrivals", "general-service"}
-        if general and study.clock == "continuous":
-            return f"it handles {FEATURES[min(general)]} only in a study over customers"
+        if general and study.clock == "continuous" and not product_form.applies(study):
+            return f"it does not handle {FEATURES[min(general)]} in this kind of study"
         return super().refusal(study)
 
     def solve(self, study: Study) -> Estimates:

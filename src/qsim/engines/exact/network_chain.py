@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from qsim.core.arrays import Floats, Ints
+from qsim.core.arrays import Floats
 from qsim.engines.exact.box import UNBOUNDED, Axis, Box
 from qsim.engines.exact.chain import Chain, Flows, blank_weights
 from qsim.model.network import Network
@@ -48,7 +48,7 @@ class NetworkChain(Chain):
         self._breaks = self.breaks.tolist()
         self._servers = curves[:, network.servers, 0]
         self._capacity = self._servers + curves[:, network.room, 0]
-        self._limited = np.isfinite(self._capacity).any(axis=0)
+        self._limited = self._capacity.min(axis=0) < np.inf
         found = [(event, rate) for event, rate in self._events(curves) if rate.any()]
         self.events = [event for event, _ in found]
         self.rates = np.zeros((len(curves), len(found), 4))
@@ -68,7 +68,7 @@ class NetworkChain(Chain):
         self._cubics = np.ascontiguousarray(self.rates[:, moving])
         staffing = np.concatenate([self._servers, self._capacity], axis=1)
         self._shift = np.append(0, (staffing[1:] != staffing[:-1]).any(axis=1).cumsum()).tolist()
-        self._built: tuple[Box, int, Floats, Floats, Ints] | None = None
+        self._built: tuple[Box, int, Flows] | None = None
 
     def first_box(self) -> Box:
         axes = []
@@ -93,14 +93,12 @@ class NetworkChain(Chain):
         cell = bisect.bisect_right(self._breaks, now) - 1
         if not self._built or self._built[0] is not box or self._built[1] != self._shift[cell]:
             self._built = None  # the old weights go before the new ones are made
-            offsets = self._changes @ box.strides
-            self._built = box, self._shift[cell], *self._weigh(box, cell, offsets), offsets
-        _, _, weights, peaks, offsets = self._built
-        return Flows(
-            weights, peaks, self._rows, offsets, self._cubics[cell], self._breaks[cell], stop
-        )
+            self._built = box, self._shift[cell], self._weigh(box, cell)
+        flows = self._built[2]
+        return Flows(*flows[:4], self._cubics[cell], flows.states, self._breaks[cell], stop)
 
-    def _weigh(self, box: Box, cell: int, offsets: Ints) -> tuple[Floats, Floats]:
+    def _weigh(self, box: Box, cell: int) -> Flows:
+        """The flows in a cell, whose weights hold for as long as servers and rooms do."""
         network, counts = self.network, box.grids
         busy, present = {}, {}
         for queue in network.order.tolist():
@@ -109,8 +107,9 @@ class NetworkChain(Chain):
             busy[queue] = np.minimum(counts[queue], free)
             free, everyone = free - busy[queue], everyone + counts[queue]
             present[network.station[queue]] = everyone
-        weights, view = blank_weights(box, len(self.weights), offsets)
-        peaks = np.empty(len(weights))
+        offsets = self._changes @ box.strides
+        weights, states = blank_weights(box, len(self.weights), offsets)
+        view, peaks = weights[:, states], np.empty(len(weights))
         for row, (customers, queue, gate, is_open) in enumerate(self.weights):
             weight = np.ones(1) if customers == "one" else busy[queue]
             if customers == "waiting":
@@ -121,7 +120,7 @@ class NetworkChain(Chain):
             view[row].reshape(box.shape)[...] = weight
             peaks[row] = weight.max()
         view[:, box.rim] = 0.0
-        return weights, peaks
+        return Flows(weights, peaks, self._rows, offsets, self._cubics[cell], states, 0.0, 0.0)
 
     def _events(self, curves: Floats) -> Iterator[tuple[Event, Floats]]:
         network = self.network

@@ -34,7 +34,8 @@ class ProcessChain(Chain):
         self._spread = np.linalg.lstsq(self._changes, process.changes)[0].T
         self._box: Box | None = None
         self._steady: Flows | None = None
-        self._span = np.inf
+        self._timeless: Flows | None = None
+        self._span, self._latest = np.inf, np.empty(0)
 
     def first_box(self) -> Box:
         axes = []
@@ -49,6 +50,8 @@ class ProcessChain(Chain):
     def flows(self, box: Box, now: float, stop: float) -> Flows:
         if box is not self._box:
             self._enter(box)
+        if self._timeless:
+            return self._timeless._replace(stop=stop)
         span = min(stop - now, 2 * self._span)
         probes = now + span * _NODES[[1, -1]]
         if self._steady and all(np.array_equal(self._rates(t), self._latest) for t in probes):
@@ -77,7 +80,7 @@ class ProcessChain(Chain):
 
     def _implied(self, box: Box) -> Floats:
         moved = self._spread @ (box.coordinates() - self.start[:, None])
-        return self.process.initial[:, None] + moved
+        return np.asarray(self.process.initial[:, None] + moved, dtype=float)
 
     def _enter(self, box: Box) -> None:
         implied = self._implied(box)
@@ -89,11 +92,18 @@ class ProcessChain(Chain):
         self._below = np.array(
             [(self._counts + change[:, None] < 0).any(axis=0) for change in self.process.changes]
         )
-        self._faults: dict[int, tuple[Ints, Floats, float]] = {}
+        self._faults: dict[int, tuple[Ints, Floats, float | None]] = {}
+        try:  # rates that can be found without a time need never be found again on this box
+            rates = self._checked(self.process.rates(object(), self._counts), None)
+            self._timeless = self._fitted(box, rates[None], 0.0, 1.0)
+        except ModelError:
+            self._timeless = None
 
     def _rates(self, time: float) -> Floats:
+        return self._checked(self._evaluate(time, self._counts), time)
+
+    def _checked(self, rates: Floats, time: float | None) -> Floats:
         """The rates `[jump, possible state]`, with each bad one noted and set to zero."""
-        rates = self._evaluate(time, self._counts)
         bad = ~(rates >= -_ROUNDING) | (rates == np.inf) | (self._below & (rates > _ROUNDING))
         for jump in np.flatnonzero(bad.any(axis=1)).tolist():
             states = np.flatnonzero(bad[jump])
@@ -112,7 +122,8 @@ class ProcessChain(Chain):
 
     def _fitted(self, box: Box, values: Floats, start: float, stop: float) -> Flows:
         """One flow for each jump and each power of time that its rate needs."""
-        jumps, powers, rows = [], [], []
+        jumps, rows = [], []
+        powers: list[int] = []
         for jump in np.flatnonzero(self._changes.any(axis=1)).tolist():
             own = values[:, jump]
             varies = (own != own[0]).any()
@@ -122,17 +133,19 @@ class ProcessChain(Chain):
             powers += range(len(cubic))
             rows += list(cubic)
         offsets = self._changes[jumps] @ box.strides
-        weights, view = blank_weights(box, len(rows), offsets)
-        view[:, self._states] = np.reshape(rows, (len(rows), len(self._states)))
+        weights, states = blank_weights(box, len(rows), offsets)
+        weights[:, states.start + self._states] = np.reshape(rows, (len(rows), len(self._states)))
         cubics = np.eye(4)[powers] / (stop - start) ** np.arange(4)
         peaks = np.abs(weights).max(axis=1)
-        return Flows(weights, peaks, np.arange(len(rows)), offsets, cubics, start, stop)
+        return Flows(weights, peaks, np.arange(len(rows)), offsets, cubics, states, start, stop)
 
-    def _fault(self, jump: int, counts: Floats, rate: float, time: float) -> ModelError:
-        self.process.rates(time, counts[:, None])  # if the function raises, that is the error
+    def _fault(self, jump: int, counts: Floats, rate: float, time: float | None) -> ModelError:
+        self.process.rates(
+            time or 0.0, counts[:, None]
+        )  # if the function raises, that is the error
         state = ", ".join(f"{n} = {c:.0f}" for n, c in zip(self.process.names, counts, strict=True))
         mend = "a rate must be finite and not negative"
         if 0 < rate < np.inf:
             mend = "the jump would take a count below zero, so its rate must be 0 there"
-        where = f"at t = {round(time, 6):g} with {state}"
+        where = f"at {state}" if time is None else f"at t = {round(time, 6):g} with {state}"
         return ModelError(f"is {rate:g} {where}; {mend}", f"jumps[{jump}].rate")

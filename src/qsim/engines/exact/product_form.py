@@ -4,27 +4,32 @@ import itertools
 
 import numpy as np
 
+from qsim.model.features import JACKSON
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 from qsim.theory.erlang import erlang
 from qsim.theory.traffic import open_to_exit
+
+_FITS = JACKSON - {"time"} | {"steady-state", "waiting-room", "general-service"}
 
 
 def applies(study: Study) -> bool:
     """Whether the stations are independent in steady state, each as if fed by a Poisson stream.
 
     So they are in an open network where a station that passes customers on turns none away, and
-    routes those who abandon as it does those who are served.
+    routes those who abandon as it does those who are served. Where nobody ever waits, only the
+    mean of the service time matters.
     """
-    unsuited = {"time", "discrete", "jump-process", "preemptive-priority", "stay"}
-    if unsuited & study.features:
+    if study.features - _FITS:
         return False
     rates, (served, abandoned) = study.network.at(0.0), study.network.routing(0.0)
     abandons = (rates.abandon_rate > 0) & (rates.servers < np.inf)
     sends = served.any(axis=1) | (abandons & abandoned.any(axis=1))
     uneven = abandons & (served != abandoned).any(axis=1)
     moving = (rates.service_rate > 0) & (rates.servers > 0)
-    unfit = ~moving | uneven | (sends & (rates.capacity < np.inf))
+    general = np.array([bool(q.service and not q.service.is_exponential) for q in study.queues])
+    lines_up = rates.capacity > rates.servers
+    unfit = ~moving | (general & lines_up) | uneven | (sends & (rates.capacity < np.inf))
     return bool(not unfit.any() and open_to_exit(served).all())
 
 

@@ -4,22 +4,42 @@ import numpy as np
 
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
-from qsim.theory.series import Cubic, lag_factors, shifted, step_length, term_weights
+from qsim.engines.exact.chain import Flows
+from qsim.engines.uniformization.lanes import WIDTH, aligned, increase, item, load, repeat, store
+from qsim.theory.series import lag_factors, shifted, step_length, term_weights
 
-RING = 5
-"""The terms held at once: the series looks back over four."""
 NODES = (1 + np.polynomial.legendre.leggauss(3)[0]) / 2
 """Where in a step, from 0 to 1, its distribution is summed over time."""
 
 _LAGRANGE = np.ascontiguousarray(np.linalg.inv(np.vander(NODES, increasing=True)).T)
-_CHUNK = 512  # states that stay in the first-level cache while every flow passes over them
 _TOLERANCE = 1e-13
-_FAST = {"contract", "reassoc", "nsz"}
+_RING = 5  # the terms held at once: the series looks back over four
+_LEAVING, _SUMS, _ROWS = _RING, _RING + 1, _RING + 5
 
 
-@kernel(fastmath=_FAST)
+def workspace(flows: Flows) -> Floats:
+    """Scratch space for `advance`, which serves for any flows on the same box and offsets."""
+    return aligned(_ROWS, flows.weights.shape[1])
+
+
 def advance(
-    masses: Floats,
+    masses: Floats, flows: Flows, now: float, span: float, work: Floats
+) -> tuple[Floats, float, int]:
+    """Carry a distribution forward by `span`, or by an equal part of it.
+
+    Returns four rows, the time covered, and the number of terms summed. The first row is the new
+    distribution. The others go with `NODES`: weighting them by a quadratic's values there gives
+    the integral over the step of that quadratic times the distribution.
+    """
+    work[0, flows.states] = masses
+    length, terms = _sum_series(work, flows.states.start, *flows[:5], now - flows.start, span)
+    return work[_SUMS:, flows.states].copy(), length, terms
+
+
+@kernel
+def _sum_series(
+    work: Floats,
+    padding: int,
     weights: Floats,
     peaks: Floats,
     rows: Ints,
@@ -27,43 +47,36 @@ def advance(
     cubics: Floats,
     age: float,
     span: float,
-    terms: Floats,
-) -> tuple[Floats, float, int]:
-    """Carry a distribution forward by `span`, or by an equal part of it, from `age` into flows.
-
-    `terms` is scratch space of `RING` rows, padded with zeros as the weights are. Returns four
-    rows, the time covered, and the number of terms summed. The first row is the new distribution.
-    The others go with `NODES`: weighting them by a quadratic's values there gives the integral
-    over the step of that quadratic times the distribution.
-    """
-    size = len(masses)
-    padding = (weights.shape[1] - size) // 2
-    sums, local = np.zeros((4, size)), np.empty((len(rows), 4))
-    leaving, first = terms[1, padding : padding + size], terms[0, padding : padding + size]
-    for state in range(size):
-        leaving[state], first[state] = 0.0, masses[state]
+) -> tuple[float, int]:
+    count, width = len(rows), weights.shape[1]
+    local, places = np.empty((count, 4)), np.empty((count, 2), np.int64)
+    steady, varying = 0, count  # the steady flows are listed from the front, the rest from the back
     linear = square = cube = rate = 0.0
-    for flow in range(len(rows)):
+    for flow in range(count):
         a, b, c, d = shifted(cubics[flow], age)
-        local[flow, 0], local[flow, 1], local[flow, 2], local[flow, 3] = a, b, c, d
-        peak, weight = peaks[rows[flow]], weights[rows[flow], padding : padding + size]
+        if b == 0 and c == 0 and d == 0:
+            place, steady = steady, steady + 1
+        else:
+            place = varying = varying - 1
+        local[place, 0], local[place, 1], local[place, 2], local[place, 3] = a, b, c, d
+        places[place, 0], places[place, 1] = rows[flow] * width, offsets[flow]
+        peak = peaks[rows[flow]]
         linear, square, cube = linear + abs(b) * peak, square + abs(c) * peak, cube + abs(d) * peak
-        for state in range(size):
-            leaving[state] += a * weight[state]
-    for state in range(size):
-        rate = max(rate, leaving[state])
+    for x in range(padding, width - padding, WIDTH):
+        leaving = repeat(0.0)
+        for flow in range(count):
+            leaving += local[flow, 0] * load(weights, places[flow, 0] + x)
+        store(work, _LEAVING * width + x, leaving)
+        for row in range(_SUMS, _ROWS):
+            store(work, row * width + x, repeat(0.0))
+    for x in range(padding, width - padding):
+        rate = max(rate, work[_LEAVING, x])
     length = step_length(span, (rate, linear, square, cube))
     rate = max(rate, 0.5 / length)
     poisson = term_weights(rate, length, (rate, linear, square, cube), _TOLERANCE)
     shares = _shares(poisson, rate, length)
-    for term in range(len(poisson) - 1):
-        lags = lag_factors(term, rate)
-        for low in range(padding, padding + size, _CHUNK):
-            high = min(low + _CHUNK, padding + size)
-            _next_term(terms, term, low, high, weights, rows, offsets, local, lags)
-            if term % 4 == 2:
-                _gather(sums, terms, term - 2, low, high, padding, shares)
-    return sums, length, len(poisson)
+    _add_terms(work, padding, weights, places, local, steady, rate, shares)
+    return length, len(poisson)
 
 
 @kernel
@@ -86,55 +99,45 @@ def _shares(poisson: Floats, rate: float, length: float) -> Floats:
     return shares
 
 
-@kernel(fastmath=_FAST, inline="always")
-def _next_term(
-    terms: Floats,
-    term: int,
-    low: int,
-    high: int,
+@kernel(_nrt=False)
+def _add_terms(
+    work: Floats,
+    padding: int,
     weights: Floats,
-    rows: Ints,
-    offsets: Ints,
+    places: Ints,
     cubics: Floats,
-    lags: Cubic,
+    steady: int,
+    rate: float,
+    shares: Floats,
 ) -> None:
-    # Unsigned indices spare the test for a negative one, which would stop vectorisation.
-    new, now = np.uint64((term + 1) % RING), np.uint64(term % RING)
-    past, older = np.uint64((term + 4) % RING), np.uint64((term + 3) % RING)
-    oldest, start, count = np.uint64((term + 2) % RING), np.uint64(low), np.uint64(high - low)
-    for i in range(count):
-        terms[new, start + i] = terms[now, start + i]
-    for flow in range(len(rows)):
-        row, source = np.uint64(rows[flow]), np.uint64(low - offsets[flow])
-        a, b = cubics[flow, 0] * lags[0], cubics[flow, 1] * lags[1]
-        c, d = cubics[flow, 2] * lags[2], cubics[flow, 3] * lags[3]
-        if b != 0 or c != 0 or d != 0:
-            for i in range(count):
-                x, y = start + i, source + i
-                out = a * terms[now, x] + b * terms[past, x]
-                out += c * terms[older, x] + d * terms[oldest, x]
-                into = a * terms[now, y] + b * terms[past, y]
-                into += c * terms[older, y] + d * terms[oldest, y]
-                terms[new, x] += weights[row, y] * into - weights[row, x] * out
-        elif a != 0:
-            for i in range(count):
-                x, y = start + i, source + i
-                net = weights[row, y] * terms[now, y] - weights[row, x] * terms[now, x]
-                terms[new, x] += a * net
-
-
-@kernel(fastmath=_FAST, inline="always")
-def _gather(
-    sums: Floats, terms: Floats, first: int, low: int, high: int, padding: int, shares: Floats
-) -> None:
-    """Add the four terms from `first` to the sums."""
-    one, two = np.uint64(first % RING), np.uint64((first + 1) % RING)
-    three, four = np.uint64((first + 2) % RING), np.uint64((first + 3) % RING)
-    start, target = np.uint64(low), np.uint64(low - padding)
-    for row in range(4):
-        a, b = shares[row, first], shares[row, first + 1]
-        c, d = shares[row, first + 2], shares[row, first + 3]
-        for i in range(np.uint64(high - low)):
-            x = start + i
-            added = a * terms[one, x] + b * terms[two, x] + c * terms[three, x] + d * terms[four, x]
-            sums[row, target + i] += added
+    """Make each term from the four before it, and add every four to the sums."""
+    width, terms = weights.shape[1], shares.shape[1]
+    for term in range(terms - 1):
+        unit, first, second, third = lag_factors(term, rate)
+        new, now = (term + 1) % _RING * width, term % _RING * width
+        past, older = (term + 4) % _RING * width, (term + 3) % _RING * width
+        oldest = (term + 2) % _RING * width
+        for x in range(padding, width - padding, WIDTH):
+            here, inflow = load(work, now + x), repeat(0.0)
+            for flow in range(steady):
+                y = x - item(places, 2 * flow + 1)
+                weight = load(weights, item(places, 2 * flow) + y)
+                inflow += item(cubics, 4 * flow) * weight * load(work, now + y)
+            value = here + unit * (inflow - load(work, _LEAVING * width + x) * here)
+            for flow in range(steady, len(places)):
+                row, y = item(places, 2 * flow), x - item(places, 2 * flow + 1)
+                a, b = item(cubics, 4 * flow) * unit, item(cubics, 4 * flow + 1) * first
+                c, d = item(cubics, 4 * flow + 2) * second, item(cubics, 4 * flow + 3) * third
+                into = a * load(work, now + y) + b * load(work, past + y)
+                into += c * load(work, older + y) + d * load(work, oldest + y)
+                out = b * load(work, past + x) + c * load(work, older + x)
+                out += d * load(work, oldest + x)
+                value += load(weights, row + y) * into - load(weights, row + x) * out
+            store(work, new + x, value)
+            if term % 4 == 2:
+                one, two = load(work, older + x), load(work, past + x)
+                for row in range(4):
+                    at = row * terms + term
+                    added = item(shares, at - 2) * one + item(shares, at - 1) * two
+                    added += item(shares, at) * here + item(shares, at + 1) * value
+                    increase(work, (_SUMS + row) * width + x, added)

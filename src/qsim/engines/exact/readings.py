@@ -43,7 +43,7 @@ class Readings:
         for classes in self._stations:
             self._take_station(classes, masses)
         for windows, least, above in zip(self.marginals, self._least, self._above, strict=True):
-            windows.append((least, np.bincount(above, masses)))
+            windows.append((least, np.asarray(np.bincount(above, masses), dtype=float)))
         if len(self.marginals) > 1:
             offsets = self._above - (self._above @ masses)[:, None]
             self._covariances.append((offsets * masses) @ offsets.T)

@@ -8,15 +8,18 @@ import numpy as np
 
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
-from qsim.engines.exact.forward import OVERHEAD
+from qsim.engines.exact.forward import OVERHEAD, STEP_UPDATES
 from qsim.engines.exact.process_chain import independent_counts
 from qsim.model.process import JumpProcess
 from qsim.model.study import Study
+from qsim.theory.series import MOST_EVENTS
 
-_RELAXATIONS = 50  # how many of its time scales a model is expected to need to settle
+_RELAXATIONS = 500  # how many of its time scales a model is given to settle
+_FORGOTTEN = 25.0  # relaxation times after a change
 _STEPS = 200
 _DEVIATIONS = 7.5  # how far a Gaussian tail is followed
 _TERMS_A_STEP = 12.0
+_TERMS_A_FIT = 30.0  # the cost of finding a user's rates for one step
 _MOST_EVALUATIONS = 2_000
 
 
@@ -31,10 +34,9 @@ def forecast(study: Study) -> Size:
     """The size of a study over time or in steady state."""
     if study.clock == "discrete":
         return _discrete_size(study)
-    horizon = study.end or _RELAXATIONS * time_scale(study)
     if study.process:
-        return _process_size(study.process, horizon, len(study.points))
-    states, updates = _network_size(study, horizon)
+        return _process_size(study.process, study.end or time_scale(study), len(study.points))
+    states, updates = _network_size(study, study.end or _RELAXATIONS * time_scale(study))
     if study.over == "steady-state" and len(study.queues) <= 2:  # a sparse factorisation
         updates = min(updates, 1e3 * states**1.5)
     return Size(states, updates)
@@ -74,30 +76,41 @@ def _network_size(study: Study, horizon: float) -> Size:
     arrivals = np.diff(network.timeline.integral(times)[:, network.arrival], axis=0) / length
     curves = np.maximum(arrivals, 0) * (study.level.mean if study.level else 1), *rates[1:5]
     routes = network.route_source, network.route_target, network.route_after_abandon
+    timeline = network.timeline
+    cells = timeline.cell(times)
+    smooth = timeline.coefficients[cells[:-1], :, 1:].any(axis=(1, 2))
     widths, pace, unsettled = _follow(
         np.stack(curves, axis=-1).copy(),
         np.ascontiguousarray(rates.route_probability),
         np.array(routes, dtype=np.int64).T.copy(),
         np.stack([network.order, network.ahead, network.initial]),
+        np.where(smooth, np.inf, np.diff(cells)),
         length,
     )
-    if not (network.timeline.bounds()[1][:, network.arrival]).any():
+    if not arrivals.any():
         widths = np.minimum(widths, network.initial.sum() + 1)
     states = np.exp(np.minimum(np.log(widths).sum(axis=1), 600))
-    steps = (len(study.points) + len(network.timeline.breaks)) / _STEPS
-    events = pace * length
-    if "time-varying" not in study.features:  # then a settled distribution is not stepped on
-        events = np.where(unsettled, events, np.minimum(events, 400 * steps))
-    terms = events + 7 * np.sqrt(events * np.maximum(steps, events / 400)) + _TERMS_A_STEP * steps
+    steps = len(study.points) / _STEPS + np.diff(cells)
+    events = np.minimum(pace * length, pace * length * unsettled + MOST_EVENTS * steps)
+    steps = np.maximum(steps, events / MOST_EVENTS)
+    terms = events + 7 * np.sqrt(events * steps) + _TERMS_A_STEP * steps
     flows = 3 * len(network.names) + len(network.route_source) + 2
-    return Size(float(states.max()), float(flows * terms @ (states + OVERHEAD)))
+    return Size(
+        float(states.max()), float(flows * terms @ (states + OVERHEAD) + STEP_UPDATES * steps.sum())
+    )
 
 
 @kernel
 def _follow(
-    curves: Floats, probabilities: Floats, routes: Ints, queues: Ints, length: float
+    curves: Floats,
+    probabilities: Floats,
+    routes: Ints,
+    queues: Ints,
+    changes: Floats,
+    length: float,
 ) -> tuple[Floats, Floats, Floats]:
-    """The widths `[step, queue]`, the total rate of events, and whether the start still shows."""
+    """The widths `[step, queue]`, the total rate of events, and the part of each step before the
+    distribution settles, given the number of `changes` to the rates in it."""
     steps, count = curves.shape[0], curves.shape[1]
     widths, pace, unsettled = np.zeros((steps, count)), np.zeros(steps), np.zeros(steps)
     mean, variance, memory = np.zeros(count), np.zeros(count), np.zeros(count)
@@ -131,11 +144,13 @@ def _follow(
             v = (v + length * (inflow + outflow)) / (1 + 2 * length * slope)
             reach = _DEVIATIONS * math.sqrt(v) + 2
             tail = reach * (1 + 3 * delayed * (abandon == 0 and m <= free))
-            top = min(m + tail + 3 * min(v, 1.0), max(capacity, before))
+            top = min(m + tail + 6 * min(math.sqrt(v), 1.0), max(capacity, before))
             widths[step, queue] = top - max(m - reach, 0.0) + 1
             pace[step] += inflow + service * min(top, free) + abandon * max(top - free, 0.0)
-            unsettled[step] += memory[queue] < 25
-            memory[queue] += length * slope
+            to_forget = max(memory[queue], _FORGOTTEN * (changes[step] + (step == 0)))
+            part = min(to_forget / (length * slope + 1e-300), 1.0)
+            unsettled[step] = max(unsettled[step], part)
+            memory[queue] = max(min(to_forget, _FORGOTTEN) - length * slope, 0.0)
             mean[queue], variance[queue], free = m, v, free - busy
     return widths, pace, unsettled
 
@@ -161,4 +176,6 @@ def _process_size(process: JumpProcess, horizon: float, points: int) -> Size:
     widths = reach + np.minimum(reach, peak_counts) + 2
     states = float(np.prod(widths[independent_counts(process.changes)]))
     terms = 2 * horizon * peak_rates.sum() + _TERMS_A_STEP * points
-    return Size(states, terms * (states + OVERHEAD) * (len(process.changes) + 2))
+    steps = max(points, terms / MOST_EVENTS)
+    passes = (terms + _TERMS_A_FIT * steps) * (len(process.changes) + 2)
+    return Size(states, passes * (states + OVERHEAD) + STEP_UPDATES * steps)

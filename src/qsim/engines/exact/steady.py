@@ -4,10 +4,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.core.errors import LimitError, ModelError
-from qsim.engines.exact.box import Box
-from qsim.engines.exact.chain import Chain, unpadded
+from qsim.engines.exact.box import MEND, Box
+from qsim.engines.exact.chain import Chain
 from qsim.engines.exact.forward import Forward
 from qsim.engines.exact.network_chain import NetworkChain
 from qsim.engines.exact.process_chain import ProcessChain
@@ -18,8 +19,10 @@ from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 
 _WIDEST_CUT = 1_200  # states across the box, beyond which its factors fill in too much
-_MOST_FACTORED = 1_500_000
-_GROWTH = 12.0
+_THIN_CUT = 300  # a large box this thin is a long line, which would take too long to settle
+_FILL = 8  # how a state that is factorised counts against the limit
+_GROWTH = 8.0
+_MOST_TRIMS = 100
 _TAIL = 1e-5  # of the tolerance: one layer of a geometric tail holds only a little of it
 _PROBES = np.pi * np.logspace(-2, 3, 11)
 
@@ -31,18 +34,13 @@ def solve(study: Study, tolerance: float) -> Estimates:
         chain = ProcessChain(study.process, 1.0)
     else:
         chain = NetworkChain(study.network, np.zeros(1))
-    box, error, note = chain.first_box(), np.inf, "by a sparse solve of the balance equations"
+    note = "by a sparse solve of the balance equations"
     try:
-        while box.size <= min(_WIDEST_CUT * max(box.shape), _MOST_FACTORED):
-            masses = _balance(chain, box)
-            wider = box.fitted(masses, _TAIL * tolerance, _GROWTH, trim=False)
-            if wider is box:
-                error, masses[box.rim] = float(masses[box.rim].sum()), 0.0
-                break
-            box = wider
-        else:
+        solution = _factorise(chain, _TAIL * tolerance)
+        if solution is None:
             note = "by running the forward equations until they settled"
-            box, masses, error = _run_until_settled(chain, tolerance, time_scale(study))
+            solution = _run_until_settled(chain, tolerance, time_scale(study))
+        box, masses, error = solution
     except LimitError as refusal:
         raise LimitError(f"{refusal} (the model may have no steady state)") from None
     readings = Readings(study, chain)
@@ -53,14 +51,39 @@ def solve(study: Study, tolerance: float) -> Estimates:
     return estimates
 
 
-def _balance(chain: Chain, box: Box) -> Floats:
+def _factorise(chain: Chain, negligible: float) -> tuple[Box, Floats, float] | None:
+    """Solve on ever better boxes until the rim is all but empty; None if they grow too wide.
+
+    A network ends up in the same place from anywhere along its way, so its box may leave the
+    initial state behind. A user's process may have several ends, so its box only grows.
+    """
+    box = chain.first_box()
+    start, trims = box.certain(chain.start), _MOST_TRIMS * isinstance(chain, NetworkChain)
+    while _can_factorise(box):
+        masses = _balance(chain, box, start)
+        if box.fitted(masses, negligible, _GROWTH, trim=False) is box:
+            return box, masses * box.inside, float(masses[box.rim].sum())
+        better = box.fitted(masses, negligible, _GROWTH, trim=trims > 0)
+        start = box.carry(masses * box.inside if trims > 0 else start, better) * better.inside
+        box, trims = better, trims - 1
+    return None
+
+
+def _can_factorise(box: Box) -> bool:
+    cut = box.size / max(box.shape)
+    if cut <= _THIN_CUT:
+        limits.check("states", _FILL * box.size, "states (counted with their factors)", MEND)
+    return cut <= _WIDEST_CUT and _FILL * box.size <= limits.limit("states")
+
+
+def _balance(chain: Chain, box: Box, start: Floats) -> Floats:
     """The steady state with every jump to the rim left out.
 
     The rim is then given the probability that one visit from its neighbours would put there, and
-    the chance of meeting it on the way to the steady state, which decides where a chain is absorbed.
+    the chance of meeting it on the way, which can decide where a user's process is absorbed.
     """
     flows = chain.flows(box, 0.0, 1.0)
-    rates = unpadded(flows, box)[flows.rows] * flows.cubics[:, :1]
+    rates = flows.weights[flows.rows, flows.states] * flows.cubics[:, :1]
     flow, source = np.nonzero(rates > 0)
     rates, target = rates[flow, source], source + flows.offsets[flow]
     valid = (target >= 0) & (target < box.size)  # the rest start where the chain never is
@@ -71,10 +94,11 @@ def _balance(chain: Chain, box: Box) -> Floats:
     inflows = sparse.csc_array((rates[kept], (target[kept], source[kept])), shape)
     matrix = sparse.diags_array(leaving + SHIFT * (leaving.max() or 1), format="csc") - inflows
     factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    time_spent = factors.solve(box.certain(chain.start))
+    time_spent = factors.solve(start)
     masses = settle(factors.solve, time_spent)
     chain.check(box, time_spent)
-    passing = np.where(masses * time_spent.sum() < 1e-3 * time_spent, time_spent, 0.0)
+    transient = isinstance(chain, ProcessChain) & (masses * time_spent.sum() < 1e-3 * time_spent)
+    passing = np.where(transient, time_spent, 0.0)
     hits = rates * (masses[source] / np.bincount(source, rates, box.size)[source] + passing[source])
     masses += np.bincount(target[~kept], hits[~kept], box.size)
     if isinstance(chain, ProcessChain):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from qsim.core.arrays import Floats, Ints
-from qsim.engines.exact.chain import unpadded
 from qsim.engines.exact.forward import Step
 from qsim.engines.exact.network_chain import OUTSIDE, NetworkChain
 from qsim.engines.exact.propagate import NODES
@@ -30,7 +29,7 @@ class Totals:
         self._found: dict[int, list[Window]] = {number: [] for number in self._entries}
 
     def take(self, step: Step) -> None:
-        weights = unpadded(step.flows, step.box)
+        weights = step.flows.weights[:, step.flows.states]
         self._spans.append((step.start, step.length))
         self._weighted.append(step.sums @ weights.T)
         for number in self._entries:
@@ -100,8 +99,8 @@ class Totals:
         self._events += (rates * weighted[..., self.chain.rows]).sum(axis=(0, 1))
         for queue in self._answered:
             self._answered[queue] += self._answers(queue, times, rates)
-        for batch in (self._spans, self._weighted, *self._found.values()):
-            batch.clear()
+        self._spans, self._weighted = [], []
+        self._found = {number: [] for number in self._entries}
 
     def _answers(self, queue: int, times: Floats, rates: Floats) -> float:
         """How many of a batch's arrivals start service in time."""

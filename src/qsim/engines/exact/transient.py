@@ -43,7 +43,7 @@ def solve(study: Study, tolerance: float) -> Estimates:
 def _edges(study: Study) -> Floats:
     """The times at which a step must end."""
     timeline = study.timeline
-    edges = [study.points, timeline.breaks, [0.0, study.end]]
+    edges = [study.points, timeline.breaks, np.array([0.0, study.end])]
     if study.answer_within and study.queues:
         # The service level jumps when a change in staffing comes within reach of an arrival.
         network = study.run_out if _staffing_varies(study) else study.network
