@@ -12,7 +12,7 @@ from qsim.replication.experiment import Experiment
 from qsim.replication.simulator import Simulator
 from qsim.replication.tally import Tally
 from qsim.replication.warm_up import WarmUp, find_warm_up
-from qsim.results.estimates import Estimates
+from qsim.results.estimates import Estimates, Key
 
 _POINTS = 1024
 _LARGEST_BLOCK = 64
@@ -59,7 +59,20 @@ class LongRun(Experiment):
                 "and the intervals too narrow; start it nearer its mean, or allow longer pilots "
                 "with the environment variable QSIM_MAX_PILOT_SECONDS"
             )
+        if tally.size > 1 and self.study.clock == "continuous" and self._is_clockwork(found):
+            found.warn(
+                "every replication ran alike, so the intervals leave out the small error of "
+                f"reading the counts at only {_POINTS:,} times"
+            )
         return found
+
+    def _is_clockwork(self, found: Estimates) -> bool:
+        """Whether some count changes, but in the same way in every replication."""
+        for queue in self.study.queue_names:
+            mean, variance = (found.series[Key(queue, name)] for name in ("mean", "variance"))
+            if mean.stderr is not None and mean.stderr[0] ** 2 < 1e-12 * variance.value[0]:
+                return True
+        return False
 
     def _pooled(self, values: Floats) -> Floats:
         # The first point ends the warm-up, and may describe the customers who came during it.

@@ -15,7 +15,7 @@ from qsim.replication.simulator import Block, Simulator
 
 _POINTS = 512
 _MEMORIES_WANTED, _MEMORIES_NEEDED, _MEMORIES_DROPPED = 40, 20, 6
-_ARRIVALS_WANTED = 50
+_ARRIVALS_WANTED, _EVENTS_WANTED, _MOST_STRETCH = 50, 2000, 16
 _LONGEST_PILOT = 1e13
 _PROCESS_EVENTS_PER_SECOND = 5e5  # its rates are computed in Python
 
@@ -54,7 +54,9 @@ def find_warm_up(study: Study, simulator: Simulator, seed: int) -> WarmUp:
     drift = max(map(_mser, paths.mean(axis=2).T))
     dropped = step * min(drift + _MEMORIES_DROPPED * memory, _POINTS)
     settled = _MEMORIES_NEEDED * memory <= _POINTS
-    return WarmUp(dropped, step * _POINTS, late.mean(axis=(0, 2)), settled)
+    # A cheap model is watched for longer than it needs, for narrower intervals.
+    stretch = 1 if study.end else min(max(_EVENTS_WANTED // (cost + 1), 1), _MOST_STRETCH)
+    return WarmUp(dropped, step * _POINTS * stretch, late.mean(axis=(0, 2)), settled)
 
 
 def _pilot(study: Study, step: float) -> Study:

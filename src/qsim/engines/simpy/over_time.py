@@ -102,7 +102,7 @@ class OverTime:
         draws = {number: probes.draw(probe_keys[number]) for number, probes in self.probes.items()}
         events = run.events // 8 + 16
         while True:
-            visits, known = run.visits(), run.agenda.peek()
+            visits, known = run.visits(), run.agenda.peek() * (1 - TIE)
             fates = {
                 n: probes.follow(visits, known, *draws[n]) for n, probes in self.probes.items()
             }
