@@ -12,6 +12,8 @@ import numpy as np
 import qsim
 
 _STANDARD_ERRORS = 4.5
+_SHORTEST_TURN = 0.02
+"""Seconds. A quicker task is repeated, so as not to time the caches that its rival emptied."""
 
 
 @dataclass(frozen=True)
@@ -58,15 +60,16 @@ def race(
 ) -> list[Timed]:
     """Each task's least time. They take turns, so that a slow spell of the machine hits them all.
 
-    The first round pays for compiling, so one round is enough only for a task that is warm.
+    The first round pays for compiling.
     """
     best = [Timed(math.inf, None)] * len(tasks)
     for _ in range(rounds):
         for number, task in enumerate(tasks):
             gc.collect()
-            start = clock()
-            answer = task()
-            best[number] = Timed(min(clock() - start, best[number].seconds), answer)
+            began = clock()
+            while (start := clock()) < began + _SHORTEST_TURN:
+                answer = task()
+                best[number] = Timed(min(clock() - start, best[number].seconds), answer)
     return best
 
 

@@ -149,7 +149,7 @@ def scaling() -> Iterator[Figure]:
     for method, study, longer, replications, metric in (
         ("uniformization", large, large.replace(horizon=200), 5_000, "mean"),
         ("simpy", large, large.replace(horizon=200), 10, "mean"),
-        ("recursion", shop, shop.replace(customers=2000), 10_000, "flow_time_mean"),
+        ("recursion", shop, shop.replace(customers=2000), 50_000, "flow_time_mean"),
         ("discrete", ward, ward.replace(horizon=2000), 5_000, "mean"),
     ):
         base, *tenfolds = race(
