@@ -16,7 +16,7 @@ def advise(standings: Sequence[Standing], metrics: Sequence[str]) -> str:
         return f"No closure could be scored on {listed(metrics)}."
     leaders = [standing for standing in ranked if standing.rank == 1]
     best = min(leaders, key=_preference)
-    sentences = [_choice(best, metrics), _worth(best)]
+    sentences = [_choice(best, metrics, alone=len(ranked) == 1), _worth(best)]
     if others := [standing.closure for standing in leaders if standing is not best]:
         mend = "; more replications or the exact reference would separate them"
         sentences.append(f"It ties with {listed(others)}{mend * (best.noise_floor > 0)}.")
@@ -45,15 +45,16 @@ def remarks(standing: Standing) -> list[str]:
     return [*gaps, *(text for text, raised in flags.items() if raised)]
 
 
-def _preference(standing: Standing) -> tuple[bool, bool, float]:
-    """Among equals in rank: one that agrees, on everything that it gives, and then the closest."""
-    everywhere = all(score.agrees for score in standing.by_metric.values())
-    return not standing.agrees, not everywhere, standing.error
+def _preference(standing: Standing) -> tuple[bool, int, int]:
+    """Among equals in rank: one that agrees, on the most metrics, and then the fastest by far."""
+    agreeing = sum(score.agrees for score in standing.by_metric.values())
+    return not standing.agrees, -agreeing, round(math.log10(max(standing.seconds, 1e-3)))
 
 
-def _choice(best: Standing, metrics: Sequence[str]) -> str:
+def _choice(best: Standing, metrics: Sequence[str], *, alone: bool) -> str:
     on = listed([metric for metric in metrics if metric in best.by_metric])
     name, error = best.closure, percent(best.error)
+    closest = "" if alone else " the closest,"
     if best.verdict == scoring.MATCHES:
         return f"Trust {name}: it matches the reference on {on}."
     if best.agrees and best.noise_floor > _ROUGH / 2:
@@ -62,10 +63,10 @@ def _choice(best: Standing, metrics: Sequence[str]) -> str:
     if best.agrees:
         return f"Trust {name}: on {on} it is within the simulation's noise."
     if best.error <= _GOOD:
-        return f"Trust {name}: it is the closest, off by {error} on {on}."
+        return f"Trust {name}: it is{closest} off by {error} on {on}."
     if best.error <= _ROUGH:
-        return f"{name} is the closest, but off by {error} on {on}: use it as a rough guide."
-    return f"Trust none here, and simulate: the closest, {name}, is off by {error} on {on}."
+        return f"{name} is{closest} off by {error} on {on}: use it as a rough guide."
+    return f"Trust none here, and simulate: {name} is{closest} off by {error} on {on}."
 
 
 def _worth(best: Standing) -> str:

@@ -1,8 +1,7 @@
 """What a scoreboard shows in a terminal, a notebook and its page."""
 
-import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from validation import league, pages, views, wording
@@ -17,10 +16,9 @@ Cases = Mapping[str, Comparison]
 _POINTS_IN_A_PLOT = 130
 
 
-def league_grid(name: str, cases: Cases) -> Grid:
+def league_grid(name: str, records: Sequence[league.Record]) -> Grid:
     """A family's ranking. The closures' column is headed by the family's name."""
     headings = ["rank", name, "cases", "duels won", "median error", "worst", "agrees"]
-    records = league.records(cases)
     ranks = Counter(record.rank for record in records)
     rows = []
     for record in records:
@@ -47,23 +45,12 @@ def league_grid(name: str, cases: Cases) -> Grid:
     return Grid([*headings, "seconds", "speed-up", "remarks"], rows)
 
 
-def points(cases: Cases) -> dict[str, list[tuple[float, float]]]:
-    """Each closure's seconds and error on each case."""
-    found: dict[str, list[tuple[float, float]]] = {}
-    for comparison in cases.values():
-        for standing in comparison.standings:
-            if math.isfinite(standing.error):
-                found.setdefault(standing.closure, []).append((standing.seconds, standing.error))
-    return found
-
-
 def page(board: "Scoreboard") -> dict[str, Any]:
     """The content of the scoreboard's page."""
     return {
         "title": "Scoreboard",
         "board": board,
         "palette": board.colours,
-        "handles": list(board.colours),
         "overview": _overview(board),
         "families": [_family(name, cases, board) for name, cases in board.families.items()],
     }
@@ -75,12 +62,14 @@ def _anchor(name: str) -> str:
 
 def _overview(board: "Scoreboard") -> Grid:
     """Each closure's median error in each family."""
-    table = [{r.closure: r for r in league.records(cases)} for cases in board.families.values()]
     rows = []
-    for overall in league.records(board.comparisons):
-        cells = [words(overall.closure + " *" * bool(overall.omits))]
-        for name, records in zip(board.families, table, strict=True):
-            if record := records.get(overall.closure):
+    for label in board.colours:
+        own = {
+            name: r for name in board.families for r in board.records[name] if r.closure == label
+        }
+        cells = [words(label + " *" * any(record.omits for record in own.values()))]
+        for name in board.families:
+            if record := own.get(name):
                 hint = f"rank {record.rank}, on {record.cases} cases"
                 cell = error_cell(record.error, hint=hint, link=_anchor(name))
                 cells.append(cell._replace(style=cell.style + " best" * (record.rank == 1)))
@@ -91,12 +80,12 @@ def _overview(board: "Scoreboard") -> Grid:
 
 
 def _family(name: str, cases: Cases, board: "Scoreboard") -> dict[str, Any]:
-    labels = [record.closure for record in league.records(cases)]
-    dots = points(cases)
+    labels = [record.closure for record in board.records[name]]
+    dots = views.dots(cases.values())
     return {
         "name": name,
         "anchor": _anchor(name)[1:],
-        "ranking": league_grid(name, cases),
+        "ranking": league_grid(name, board.records[name]),
         "frontier": pages.frontier_picture(dots, board.colours) if dots else None,
         "map": _failure_map(cases, labels),
         "factors": _factor_map(cases, labels),
@@ -130,8 +119,8 @@ def _factor_map(cases: Cases, labels: list[str]) -> Grid | None:
     rows = []
     for column in zip(*levels.values(), strict=True):
         for level in dict.fromkeys(column):
-            errors = points({case: cases[case] for case in cases if level in levels[case]})
-            medians = (league.median(e for _, e in errors.get(label, ())) for label in labels)
+            dots = views.dots(cases[case] for case in cases if level in levels[case])
+            medians = (league.median(dot.error for dot in dots.get(label, ())) for label in labels)
             rows.append([words(level.replace("-", " ", 1)), *map(error_cell, medians)])
     return Grid(["cases with", *labels], rows)
 

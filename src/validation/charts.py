@@ -21,6 +21,11 @@ _PALETTE = (
     *("#8c564b", "#7f7f1e", "#e7298a", "#5e4fc2", "#00a0a8", "#6b7280"),
 )
 _MOST_POINTS = 400
+_LABEL_PLACES = [
+    (side * (0.022 + abs(up) / 2), up)
+    for up in (0, -0.06, 0.06, -0.12, 0.12, -0.18, 0.18)
+    for side in (1, -1)
+]
 
 
 class Panel(NamedTuple):
@@ -56,6 +61,13 @@ class Panel(NamedTuple):
         runs = runs.reshape(-1, stride)
         extremes = np.abs(runs - runs.mean()).argmax(axis=1)
         return np.minimum(stride * np.arange(len(runs)) + extremes, len(self.truth) - 1)
+
+
+class Dot(NamedTuple):
+    seconds: float
+    error: float
+    partial: bool
+    """Whether the error leaves out a ranking metric. Such a dot is drawn hollow."""
 
 
 def colours(labels: Iterable[str]) -> dict[str, str]:
@@ -109,7 +121,7 @@ def standalone(draw: Callable[[Panel, "Axes"], None], panel: Panel, ax: "Axes | 
 
 
 def draw_frontier(
-    points: Mapping[str, Sequence[tuple[float, float]]],
+    points: Mapping[str, Sequence[Dot]],
     palette: Mapping[str, str],
     simulation: Sequence[tuple[float, float]],
     ax: "Axes",
@@ -120,9 +132,10 @@ def draw_frontier(
         ax.plot(seconds, 100 * errors, color=_INK, lw=1.2, ls="--", label="simulation")
     middles = {}
     for name, pairs in points.items():
-        seconds, errors = np.transpose(pairs)
+        seconds, errors, partial = np.transpose(pairs)
         errors = 100 * np.clip(errors, 1e-5, 1e3)
-        style: dict[str, Any] = {"color": palette[name], "mew": 0, "gid": _handle(name, palette)}
+        style: dict[str, Any] = {"color": palette[name], "gid": _handle(name, palette)}
+        style |= {"mfc": "none"} if partial.any() else {"mew": 0}
         if len(pairs) > 1:
             ax.plot(seconds, errors, "o", ms=4, alpha=0.4, **style)
         middles[name] = float(np.median(seconds)), float(np.median(errors))
@@ -139,16 +152,31 @@ def draw_frontier(
 def _name_dots(
     dots: Mapping[str, tuple[float, float]], palette: Mapping[str, str], ax: "Axes"
 ) -> None:
-    """Write each name beside its dot, a line lower for each name that is in the way."""
-    taken: list[Floats] = []
-    for name in sorted(dots, key=lambda name: -dots[name][1]):
-        spot = ax.transAxes.inverted().transform(ax.transData.transform(dots[name]))
-        while any((np.abs(spot - other) < (0.2, 0.049)).all() for other in taken):
-            spot = spot - (0, 0.05)
-        taken.append(spot)
-        style: dict[str, Any] = {"color": palette[name], "gid": _handle(name, palette)}
-        ax.text(
-            spot[0] + 0.022, spot[1], kit.literal(name), transform=ax.transAxes, va="center", **style
+    """Write each name beside its dot, or where that is taken, in the nearest free place."""
+    to_frame = ax.transData + ax.transAxes.inverted()
+    spots = {name: to_frame.transform(dot) for name, dot in dots.items()}
+    taken = [(spot, 0.0) for spot in spots.values()]  # the left end of each thing, and its width
+    for name, spot in spots.items():
+        width = 0.017 * len(name)
+        for across, up in _LABEL_PLACES:
+            corner = spot + np.array([across if across > 0 else across - width, up])
+            if ((corner > 0.01) & (corner < (1.02 - width, 0.98))).all() and not any(
+                abs(corner[1] - y) < 0.045 and -width - 0.015 < corner[0] - x < span + 0.015
+                for (x, y), span in taken
+            ):
+                break
+        taken.append((corner, width))
+        leader = {"arrowstyle": "-", "color": palette[name], "lw": 0.6} if up else None
+        ax.annotate(
+            kit.literal(name),
+            dots[name],
+            (corner[0] + width * (across < 0), corner[1]),
+            textcoords="axes fraction",
+            ha="left" if across > 0 else "right",
+            va="center",
+            color=palette[name],
+            arrowprops=leader,
+            gid=_handle(name, palette),
         )
 
 
@@ -158,9 +186,9 @@ def _draw(panel: Panel, ax: "Axes", origin: Floats) -> None:
     reference = f"{panel.reference.method} (reference)"
     if panel.reference.study.over == "steady-state":
         ax.axvspan(low[0], high[0], color=_BAND, lw=0)
-        ax.axvline(truth[0], color=_INK, lw=1, label=reference)
+        ax.axvline(truth[0], color=_INK, lw=1, ls="--", label=reference)
         for row, (name, value) in enumerate(lines.items()):
-            style = {"color": panel.colours[name], "gid": _handle(name, panel.colours)}
+            style: Any = {"color": panel.colours[name], "gid": _handle(name, panel.colours)}
             ax.plot([truth[0], value[0]], [row, row], "o-", markevery=[1], lw=1.5, **style)
             off = wording.percent(abs(value[0] - truth[0]) / (abs(panel.truth[0]) or math.nan))
             ax.annotate(off, (value[0], row), (0, 7), textcoords="offset points", ha="center")
@@ -176,17 +204,20 @@ def _draw(panel: Panel, ax: "Axes", origin: Floats) -> None:
     if panel.reference.replications:
         ax.fill_between(at, low[shown], high[shown], color=_BAND, lw=0, label="its noise band")
     ax.plot(at, truth[shown], color=_INK, lw=0.9, ls=(0, (4, 2)), label=reference, zorder=4)
+    drawn = np.nan_to_num(list(lines.values()))
     for place, (name, value) in enumerate(lines.items()):
+        hidden = (np.abs(drawn[:place] - drawn[place]).max(axis=1) < 0.01 * np.ptp(drawn)).any()
         ax.plot(
             at,
             value[shown],
             color=panel.colours[name],
-            lw=1.1 + 1.5 * place / max(len(lines), 4),  # so that lines which coincide both show
+            lw=1.4,
+            ls=(2 * place, (2.5, 4.5)) if hidden else "-",  # in dashes over its twin
             marker=marker,
             ms=3,
             label=kit.literal(name),
             gid=_handle(name, panel.colours),
-            zorder=3 - place / len(lines),
+            zorder=3.5 if hidden else 3 - place / len(lines),
         )
     ax.margins(x=0)
 

@@ -14,13 +14,13 @@ import typer
 import qsim
 import validation
 from qsim import terminal
+from validation import defaults
 
 if TYPE_CHECKING:
     from validation.comparison import Comparison
     from validation.scoreboard import Scoreboard
 
 _MOST_LINES = 12
-_TIME_LIMIT = 120.0
 
 Closures = Annotated[
     list[str] | None,
@@ -66,7 +66,7 @@ def compare(
     metric: Metrics = None,
     settings: terminal.Settings = None,
     plugin: terminal.Plugins = None,
-    time_limit: TimeLimit = _TIME_LIMIT,
+    time_limit: TimeLimit = defaults.TIME_LIMIT,
     fail_above: FailAbove = None,
 ) -> None:
     """Score every closure that fits a model, and say which to trust.
@@ -120,7 +120,7 @@ def validate(
     report: Report = None,
     metric: Metrics = None,
     plugin: terminal.Plugins = None,
-    time_limit: TimeLimit = _TIME_LIMIT,
+    time_limit: TimeLimit = defaults.TIME_LIMIT,
     fail_above: FailAbove = None,
     cache: Annotated[
         Path | None,
@@ -157,8 +157,8 @@ def validate(
             cache=False if no_cache else cache or True,
             progress=True,
         )
-    for name, cases in board.families.items():
-        board_views.league_grid(name, cases).print()
+    for name in board.families:
+        board_views.league_grid(name, board.records[name]).print()
         terminal.say()
     exact = sum(each.reference.replications is None for each in board.comparisons.values())
     total = len(board.comparisons)
@@ -177,7 +177,7 @@ def check(
         ),
     ] = None,
     plugin: terminal.Plugins = None,
-    time_limit: TimeLimit = _TIME_LIMIT,
+    time_limit: TimeLimit = defaults.TIME_LIMIT,
 ) -> None:
     """Check that a closure keeps the rules, and its own claims.
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import qsim
 from qsim import kit
-from validation import contenders, isolation, ranking
+from validation import contenders, defaults, isolation, ranking
 from validation.comparison import Comparison
 from validation.contenders import DOES_NOT_FIT, Closures, Outcome
 from validation.progress import Progress
@@ -23,7 +23,7 @@ def compare(
     seed: int | None = None,
     jobs: int | None = None,
     metrics: Sequence[str] | None = None,
-    time_limit: float = isolation.DEFAULT_TIME_LIMIT,
+    time_limit: float = defaults.TIME_LIMIT,
     plugins: Iterable[str | Path] = (),
     progress: bool | None = None,
 ) -> Comparison:

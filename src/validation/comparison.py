@@ -41,7 +41,6 @@ class Comparison:
         self.truth = reference
         self.reference, self.study = reference.result, reference.result.study
         self.metrics = tuple(metrics or ranking.usual_metrics(self.study))
-        self.colours = charts.colours(outcomes)
         self.bands = simultaneous_band(self.reference)
         self.failures: dict[str, Failure] = {}
         self.scores: dict[str, dict[Key, scoring.Score]] = {}
@@ -57,6 +56,7 @@ class Comparison:
                 self.failures[label] = Failure(FAILED, why)
         self.standings = ranking.rank(standings)
         self.results = {standing.closure: results[standing.closure] for standing in self.standings}
+        self.colours = charts.colours(self.results)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -99,6 +99,8 @@ class Comparison:
             for label, failure in self.failures.items()
             if failure.verdict != DOES_NOT_FIT
         ]
+        if not any(key.metric in self.metrics for key in self.reference.series):
+            return lines
         for label, scores in self.scores.items():
             gated = {key: score for key, score in scores.items() if key[1] in self.metrics}
             if not gated or not all(score.complete for score in gated.values()):

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from validation import contenders, isolation, pages
+from validation import contenders, defaults, isolation, pages
 from validation.checks import CheckError, checks_for
 from validation.contenders import ClosureLike
 from validation.grids import Cell, Grid, words
@@ -48,7 +48,7 @@ def check(
     closure: ClosureLike,
     *,
     on_fail: Literal["raise", "return"] = "raise",
-    time_limit: float = isolation.DEFAULT_TIME_LIMIT,
+    time_limit: float = defaults.TIME_LIMIT,
 ) -> Conformance:
     """Run every check that applies to a closure, in another process and each within `time_limit`.
 

@@ -1,8 +1,10 @@
 """The closures to be scored: finding them, naming them, and getting their answers."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
+import io
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -58,8 +60,8 @@ def gather(closures: Closures, plugins: Iterable[str | Path], time_limit: float)
     broken = [found for path in plugins if (found := _load(Path(path), time_limit))]
     if closures is None:
         return _distinct([*map(_registered, kit.list_closures()), *broken])
-    asked = list(closures) if isinstance(closures, Iterable) else [closures]
-    asked = [closures] if isinstance(closures, str) else asked
+    lone = isinstance(closures, str) or not isinstance(closures, Iterable)
+    asked: list[Any] = [closures] if lone else list(closures)  # type: ignore[arg-type]
     if not asked:
         raise qsim.InputError("the list of closures is empty; name one, or leave it out for all")
     contenders = []
@@ -117,7 +119,8 @@ def _load(path: Path, time_limit: float) -> Contender | None:
         (trial,) = run_apart([functools.partial(qsim.load_plugin, path)], time_limit)
         if isinstance(trial, Failure):
             return Contender(path.name, trial)
-    qsim.load_plugin(path)
+    with contextlib.redirect_stdout(io.StringIO()):  # the trial has shown what it prints
+        qsim.load_plugin(path)
     return None
 
 

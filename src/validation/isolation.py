@@ -19,7 +19,6 @@ import qsim
 T = TypeVar("T")
 
 FAILED, TIMED_OUT = "failed", "timed out"
-DEFAULT_TIME_LIMIT = 120.0
 
 # A fork starts at once, with every import made. Elsewhere forking is unsafe or absent, and loky
 # sends the tasks by value. Either way, classes defined in a notebook reach the child.

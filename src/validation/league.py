@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from validation.comparison import Comparison
+from validation.ranking import Standing
 
 
 class Record(NamedTuple):
@@ -45,7 +46,8 @@ def median(values: Iterable[float]) -> float:
 
 
 def _record(label: str, comparisons: Mapping[str, Comparison]) -> Record:
-    standings, duels, failed = {}, [], 0
+    standings: dict[str, Standing] = {}
+    duels, failed = [], 0
     for case, comparison in comparisons.items():
         ranks = dict.fromkeys(comparison.failures, math.inf)
         ranks |= {standing.closure: standing.rank for standing in comparison.standings}

@@ -67,7 +67,7 @@ def panel_picture(panel: charts.Panel) -> Markup:
 
 
 def frontier_picture(
-    points: Mapping[str, Sequence[tuple[float, float]]],
+    points: Mapping[str, Sequence[charts.Dot]],
     palette: Mapping[str, str],
     simulation: Sequence[tuple[float, float]] = (),
 ) -> Markup:

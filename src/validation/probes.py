@@ -5,8 +5,11 @@ from typing import Any
 
 import qsim
 
-_DESK = {"servers": 8, "arrival_rate": 7.0, "service_rate": 1.0}
-_PAIR = {"first": _DESK | {"after_service": {"second": 0.5}}, "second": _DESK | {"arrival_rate": 3}}
+_DESK: dict[str, Any] = {"servers": 8, "arrival_rate": 7.0, "service_rate": 1.0}
+_PAIR: dict[str, Any] = {
+    "first": _DESK | {"after_service": {"second": 0.5}},
+    "second": _DESK | {"arrival_rate": 3},
+}
 _WARD = {"servers": 12, "arrival_rate": 2.0, "departure_probability": 0.2}
 _ERLANG = {"dist": "erlang", "k": 2, "mean": 0.7}
 _WAVE = "7 + 3*sin(t)"

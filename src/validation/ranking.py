@@ -109,8 +109,9 @@ def _order(standing: Standing) -> tuple[int, float]:
 def _tie(leader: Standing, next_best: Standing) -> bool:
     if leader.omitted != next_best.omitted:
         return False
-    margin = max(leader.noise_floor, scoring.TOLERANCE)
-    return (leader.agrees and next_best.agrees) or next_best.error - leader.error <= margin
+    if leader.agrees:
+        return next_best.agrees
+    return next_best.error - leader.error <= max(leader.noise_floor, scoring.TOLERANCE)
 
 
 def _average(values: Sequence[float]) -> float:

@@ -1,7 +1,9 @@
 """The reference that closures are scored against, and what simulation costs on the same study."""
 
+import contextlib
 import dataclasses
 import functools
+import math
 import numbers
 import warnings
 from dataclasses import dataclass, field
@@ -44,7 +46,6 @@ class Referee:
     jobs: int | None
     cache: Cache = field(default_factory=Cache)
     progress: bool | None = False
-    warmed: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         count = self.replications
@@ -59,25 +60,13 @@ class Referee:
         if self.method not in (None, "auto"):
             kit.get_method(self.method)
 
-    def choose(self, study: qsim.Study) -> kit.Method:
-        """The method of the reference; an error if the one asked for does not fit."""
-        if self.method is not None:
-            return kit.choose_method(study, self.method)
-        exact: Any = kit.get_method("exact")
-        cheap = exact.expected_seconds(study) <= _CHEAP_SECONDS
-        return exact if cheap else kit.choose_method(study)
-
     def reference(self, study: qsim.Study) -> Reference:
-        method = self.choose(study)
-        if not isinstance(method, qsim.Closure):
-            simulation = self._simulation(study, method, self.replications)
-            return Reference(simulation, simulation)
-        seed = self.seed if "seed" in method.options else None
-        solve = functools.partial(self._run, study, method)
-        # A closure's code may change between runs, so only the exact solver's answers are kept.
-        cache = self.cache if method.name == "exact" else Cache()
-        result = cache.fetch(study, (method.name, method.options, seed), solve)
-        return self.adopt(result)
+        """An error if the method asked for does not fit."""
+        exact: Any = kit.get_method("exact")
+        if self.method is None and exact.expected_seconds(study) <= _CHEAP_SECONDS:
+            with contextlib.suppress(qsim.LimitError, qsim.MethodError):  # the forecast was wrong
+                return self._by(exact, study)
+        return self._by(kit.choose_method(study, self.method or "auto"), study)
 
     def adopt(self, result: qsim.Result) -> Reference:
         """A result as the reference. One without noise gets a pilot simulation, for speed-ups."""
@@ -92,17 +81,31 @@ class Referee:
         except (qsim.DoesNotFitError, qsim.LimitError, qsim.MethodError):
             return Reference(result, None)
 
+    def _by(self, method: kit.Method, study: qsim.Study) -> Reference:
+        if not isinstance(method, qsim.Closure):
+            simulation = self._simulation(study, method, self.replications)
+            return Reference(simulation, simulation)
+        seed = self.seed if "seed" in method.options else None
+        solve = functools.partial(self._run, study, method)
+        # A closure's code may change between runs, so only the exact solver's answers are kept.
+        cache = self.cache if method.name == "exact" else Cache()
+        result = cache.fetch(study, (method.name, method.options, seed), solve)
+        return self.adopt(result)
+
     def _simulation(
         self, study: qsim.Study, simulator: kit.Method, count: int | None
     ) -> qsim.Result:
         def simulate() -> qsim.Result:
-            cold = simulator.name not in self.warmed
-            self.warmed.add(simulator.name)
-            budget = timing.FIRST_BUDGET if cold else timing.LATER_BUDGET
-            run = functools.partial(self._run, study, simulator, jobs=self.jobs)
-            result = timing.timed(lambda: run(replications=count, progress=self.progress), budget)
-            fewest = functools.partial(self._run, study, simulator, replications=2)
-            overhead = timing.timed(fewest, timing.LATER_BUDGET).seconds
+            run = functools.partial(self._run, study, simulator)
+            # The smallest run goes first, and so pays for imports and for loading kernels.
+            overhead = timing.timed(lambda: run(replications=2), math.inf).seconds
+            whole = functools.partial(
+                run, replications=count, jobs=self.jobs, progress=self.progress
+            )
+            starts_workers = self.jobs not in (None, 1)
+            result = timing.timed(
+                whole, timing.FIRST_BUDGET if starts_workers else timing.LATER_BUDGET
+            )
             return dataclasses.replace(result, details={**result.details, _OVERHEAD: overhead})
 
         recipe = (simulator.name, simulator.options, count, self.seed)

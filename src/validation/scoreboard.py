@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from qsim import kit
-from validation import board_views, charts, league, pages
+from validation import board_views, charts, league, pages, views
 from validation.cases import family
 from validation.comparison import COLUMNS, Comparison, failure_row
 from validation.isolation import Failure
@@ -33,10 +33,13 @@ class Scoreboard:
         skipped: Mapping[str, str],
     ) -> None:
         self.comparisons, self.unusable, self.skipped = comparisons, unusable, skipped
-        self.families: dict[str, dict[str, Comparison]] = {}
+        families: dict[str, dict[str, Comparison]] = {}
         for case, comparison in comparisons.items():
-            self.families.setdefault(family(case), {})[case] = comparison
-        labels = (label for comparison in comparisons.values() for label in comparison.colours)
+            families.setdefault(family(case), {})[case] = comparison
+        self.records = {name: league.records(cases) for name, cases in families.items()}
+        crowded_first = sorted(families, key=lambda name: -len(self.records[name]))
+        self.families = {name: families[name] for name in crowded_first}
+        labels = (record.closure for name in crowded_first for record in self.records[name])
         self.colours = charts.colours(dict.fromkeys(labels))
 
     @cached_property
@@ -54,11 +57,7 @@ class Scoreboard:
     @cached_property
     def ranking(self) -> pd.DataFrame:
         """A row for each family and closure, the best of each family first."""
-        rows = [
-            (name, *record)
-            for name, comparisons in self.families.items()
-            for record in league.records(comparisons)
-        ]
+        rows = [(name, *record) for name in self.families for record in self.records[name]]
         return pd.DataFrame(rows, columns=["family", *league.Record._fields])
 
     @property
@@ -85,7 +84,7 @@ class Scoreboard:
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw error against time: a small dot for each case, and a large one for the median."""
         ax = kit.axes(ax)
-        charts.draw_frontier(board_views.points(self.comparisons), self.colours, (), ax)
+        charts.draw_frontier(views.dots(self.comparisons.values()), self.colours, (), ax)
         return ax
 
     def to_csv(self, path: str | PathLike[str]) -> None:
@@ -100,5 +99,5 @@ class Scoreboard:
         return f"Scoreboard({len(self.colours)} closures on {len(self.comparisons)} cases)"
 
     def _repr_html_(self) -> str:
-        grids = [board_views.league_grid(name, cases) for name, cases in self.families.items()]
+        grids = [board_views.league_grid(name, self.records[name]) for name in self.families]
         return pages.render("notebook.html", grids=grids, lines=self.warnings)

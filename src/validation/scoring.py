@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 import qsim
+from qsim.kit import Bools, Floats
 from validation.band import Band, Key
 from validation.references import Reference
 
 WITHIN_NOISE, MATCHES, DIFFERS = "within noise", "matches", "differs"
 
-TOLERANCE = 1e-5
+TOLERANCE = 1e-4
 """The relative error below which a reference without noise cannot tell closures apart."""
 
-_NEGLIGIBLE = 1e-8
+_NEGLIGIBLE = 1e-7
 _MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)
 
 
@@ -74,14 +75,13 @@ def score(result: qsim.Result, reference: Reference, bands: dict[Key, Band]) -> 
             continue
         gaps = np.abs(value[both] - wanted[both])
         gap, scale = float(gaps.sum()), float(np.abs(wanted[both]).sum())
-        if scale <= _NEGLIGIBLE * len(gaps):
-            gap, scale = gap * (gap > 10 * _NEGLIGIBLE * len(gaps)), 0.0
-        if stderr is None:
-            agrees = gap <= TOLERANCE * scale + 10 * _NEGLIGIBLE * len(gaps)
-        else:
-            slack = TOLERANCE * scale / len(gaps)
-            low, high = bands[key]
-            agrees = bool(((low - slack <= value) & (value <= high + slack))[both].all())
+        grain = _resolution(truth, key)
+        if scale <= grain * len(gaps):
+            gap, scale = gap if gap > 2 * grain * len(gaps) else 0.0, 0.0
+        slack = TOLERANCE * scale / len(gaps) + 2 * grain
+        low, high = bands[key]
+        inside = (low - slack <= value) & (value <= high + slack)
+        agrees = gap <= slack * len(gaps) if stderr is None else bool(inside[both].all())
         single = math.nan
         if simulation and simulation.replications and key in simulation.series:
             single = _noise(simulation.series[key].stderr, both) * simulation.replications**0.5
@@ -130,5 +130,15 @@ def worth(
     return Worth(replications, speed_up, speed_up < 1 and not agrees)
 
 
-def _noise(stderr: qsim.kit.Floats | None, points: qsim.kit.Bools) -> float:
+def _resolution(truth: qsim.Result, key: Key) -> float:
+    """The size of value that a numerical solver cannot tell from zero."""
+    queue, metric, other = key
+    if metric == "covariance":
+        variances = (truth.series.get((name, "variance", "")) for name in (queue, other))  # type: ignore[call-overload]
+        spread = math.prod(abs(float(series.value.mean())) ** 0.5 for series in variances if series)
+        return max(TOLERANCE * spread, _NEGLIGIBLE)
+    return 10 * TOLERANCE if metric in ("skewness", "kurtosis") else _NEGLIGIBLE
+
+
+def _noise(stderr: Floats | None, points: Bools) -> float:
     return 0.0 if stderr is None else _MEAN_ABSOLUTE_NORMAL * float(np.nansum(stderr[points]))

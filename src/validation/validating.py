@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import qsim
-from validation import contenders, isolation, ranking
+from validation import contenders, defaults, isolation, ranking
 from validation.cache import Cache, default_folder
 from validation.cases import Parts, load_suite
 from validation.comparison import Comparison
@@ -24,7 +24,7 @@ def validate(
     seed: int = 0,
     jobs: int | None = None,
     metrics: Sequence[str] | None = None,
-    time_limit: float = isolation.DEFAULT_TIME_LIMIT,
+    time_limit: float = defaults.TIME_LIMIT,
     plugins: Iterable[str | Path] = (),
     cache: bool | str | Path = True,
     progress: bool | None = None,

@@ -1,7 +1,7 @@
 """What a comparison shows in a terminal, a notebook and its report."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -43,7 +43,11 @@ def ranking_grid(comparison: "Comparison") -> Grid:
                 *(Cell(_metric_cell(standing, metric).text) for metric in parts),
                 Cell(wording.percent(standing.noise_floor)),
                 Cell(wording.amount(standing.seconds)),
-                Cell(wording.amount(replications, at_least=bound, unit=" runs")),
+                Cell(
+                    wording.amount(
+                        replications, at_least=bound, unit=" run" + "s" * (replications != 1)
+                    )
+                ),
                 Cell(wording.amount(speed_up, at_least=bound, unit="x")),
                 words(verdict),
             ]
@@ -66,17 +70,14 @@ def comparison_page(comparison: "Comparison") -> dict[str, Any]:
     pairs = sorted(key for key in scored if key[2])
     pairs.sort(key=lambda key: -np.abs(comparison.panel(key).truth).sum())
     rest = [key for key in (*rest, *pairs[:_MOST_PAIRS]) if key not in main]
-    points = {
-        s.closure: [(s.seconds, s.error)] for s in comparison.standings if math.isfinite(s.error)
-    }
+    points = dots([comparison])
     line = _simulation_line(comparison)
     return {
         "title": study.name or "Closures compared",
         "comparison": comparison,
         "reference": wording.provenance(comparison.reference),
         "ranked_on": wording.listed(comparison.metrics),
-        "palette": {label: palette[label] for label in palette if label in comparison.results},
-        "handles": list(palette),
+        "palette": palette,
         "ranking": ranking_grid(comparison),
         "by_metric": _metric_grid(comparison),
         "by_queue": _queue_grid(comparison) if len(study.queue_names) > 1 else None,
@@ -87,6 +88,16 @@ def comparison_page(comparison: "Comparison") -> dict[str, Any]:
         "left_out": len(hardest) - len(queues),
         "model": _model_text(comparison),
     }
+
+
+def dots(comparisons: Iterable["Comparison"]) -> dict[str, list[charts.Dot]]:
+    """Each closure's seconds and error in each comparison."""
+    found: dict[str, list[charts.Dot]] = {}
+    for standing in (standing for each in comparisons for standing in each.standings):
+        if math.isfinite(standing.error):
+            dot = charts.Dot(standing.seconds, standing.error, bool(standing.omitted))
+            found.setdefault(standing.closure, []).append(dot)
+    return found
 
 
 def hardest_queues(comparison: "Comparison") -> list[str]:
@@ -161,7 +172,10 @@ def _worst_grid(comparison: "Comparison") -> Grid:
                 continue
             key, score = max(scores.items(), key=lambda item: item[1].worst_error)
             where = [wording.subject(key, study), wording.place(score.worst_at, study)]
-            cells += [Cell(f"{score.worst_error:.3g}"), words(", ".join(filter(None, where)))]
+            cells += [
+                Cell(f"{score.worst_error:.3g}"),
+                Cell(", ".join(filter(None, where)), "words wrap"),
+            ]
         rows.append(cells)
     return Grid(["closure", *(h for name in comparison.metrics for h in (name, "where"))], rows)
 
