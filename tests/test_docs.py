@@ -14,7 +14,10 @@ from pathlib import Path
 
 import pytest
 
+import qsim
+import validation
 from qsim import examples
+from qsim.core import limits
 from qsim.methods import registry
 
 ROOT = Path(__file__).parent.parent
@@ -29,7 +32,7 @@ def name(path):
 @pytest.mark.filterwarnings("ignore::qsim.QsimWarning")
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_the_examples_on_a_page_run(page, command, tmp_path, monkeypatch):
-    monkeypatch.setenv("QSIM_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("QSIM_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setitem(sys.modules, "page", module := types.ModuleType("page"))
     monkeypatch.setattr(registry, "_registered", {})
     for note, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
@@ -57,6 +60,15 @@ def test_the_links_on_a_page_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [p for p in PAGES[1:] if p.relative_to(ROOT).as_posix() not in readme] == []
+
+
+def test_the_reference_names_every_limit_and_public_name():
+    page = (ROOT / "docs/reference/limits.md").read_text(encoding="utf-8")
+    for limit, default in limits.DEFAULTS.items():
+        assert f"`QSIM_MAX_{limit.upper()}` | {default:,.0f} |" in page
+    page = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
+    for module in (qsim, qsim.kit, qsim.terminal, validation):
+        assert [n for n in module.__all__ if not re.search(rf"[`.]{n}\b", page)] == []
 
 
 SCRIPTS = [*sorted((ROOT / "examples").glob("*.py")), examples.paths()["epidemic"]]

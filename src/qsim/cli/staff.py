@@ -100,7 +100,7 @@ def staff(
     if plot:
         plotting.save_figure(schedule.figure(), plot)
     if report:
-        schedule.write_report(report)
+        schedule.to_html(report)
     _print(schedule, saved=out is not None)
     summary.print_written(out, model_out, plot, report)
     raise typer.Exit(1 if schedule.unmet else 0)

@@ -115,7 +115,7 @@ class Estimates:
                 worst = int(excess.argmax())
                 self.warn(
                     f"{subject} is outside [{metric.low:g}, {metric.high:g}] at {wrong.sum()} of "
-                    f"{len(values)} points (worst: {values[worst]:.3g}{self._where(worst)}); "
+                    f"{len(values)} points (by up to {excess[worst]:.3g}{self._where(worst)}); "
                     "do not rely on it there"
                 )
 

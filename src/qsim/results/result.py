@@ -64,9 +64,7 @@ class Result:
     ) -> "Axes":
         """Draw a metric (by default the mean) for one queue or for all, with its 95% interval."""
         keys = self.select(metric, queue)
-        lines = {plotting.label(key): self.series[key] for key in keys}
-        if ax is not None and ax.has_data():
-            lines = {f"{name} ({self.method})": series for name, series in lines.items()}
+        lines = {f"{plotting.label(key)} ({self.method})": self.series[key] for key in keys}
         return plotting.draw(self.study, keys[0].metric, lines, ax)
 
     def to_csv(self, path: files.PathLike) -> None:

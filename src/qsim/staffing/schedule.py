@@ -45,7 +45,7 @@ class Schedule:
     def to_csv(self, path: files.PathLike) -> None:
         files.write_csv(path, self.table)
 
-    def write_report(self, path: files.PathLike) -> None:
+    def to_html(self, path: files.PathLike) -> None:
         """Write one self-contained HTML page."""
         from qsim.staffing.report import render
 
