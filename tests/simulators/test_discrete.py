@@ -105,6 +105,14 @@ def test_a_weekly_pattern_with_changing_beds_and_a_finite_room():
     assert totals["arrived"] == pytest.approx(totals["served"] + totals["lost"] + totals["present"])
 
 
+def test_totals_agree_with_the_exact_solver():
+    result = simulate(20, initial=11, **WEEK)
+    exact = qsim.run(result.study, "exact")
+    assert result.total_series.keys() == exact.total_series.keys()
+    for key, truth in exact.total_series.items():
+        assert_within_noise(result.total_series[key], truth.value)
+
+
 def test_a_weekly_steady_state_averages_over_the_days():
     study = qsim.Study(clock="discrete", over="steady-state", stations={"ward": WEEK})
     truth = forward(300)[-3:].mean(axis=0) @ np.arange(9)

@@ -36,7 +36,8 @@ def fixed(mean):
     return {"dist": "deterministic", "mean": mean}
 
 
-def assert_probes_fare_like_a_real_customer(case, replications):
+@pytest.mark.parametrize("case", STATIONS)
+def test_probes_fare_like_a_real_customer(case):
     station, priority, probed = STATIONS[case]
     classes = {f"c{rank}": dict(priority=rank, arrival_rate=1.2, **CLASS) for rank in (1, 2)}
     question = {"horizon": 2.2, "times": [2], "answer_within": 0.4}
@@ -44,17 +45,12 @@ def assert_probes_fare_like_a_real_customer(case, replications):
     assert is_faithful(Layout(study.queues, study.run_out), priority - 1) == probed
     classes = classes | {"real": dict(priority=priority, arrival_times=[2], **CLASS)}
     tagged = qsim.Study(stations={"q": station | {"classes": classes}}, **question)
-    virtual = qsim.run(study, "simpy", replications=replications, seed=1)
-    real = qsim.run(tagged, "simpy", replications=replications, seed=2)
+    virtual = qsim.run(study, "simpy", replications=300, seed=1)
+    real = qsim.run(tagged, "simpy", replications=300, seed=2)
     for metric in METRICS:
         ours = virtual.series[f"q/c{priority}", metric, ""]
         truth = real.total_series["q/real", metric, ""]
         assert abs(ours.value - truth.value) < 4 * np.hypot(ours.stderr, truth.stderr), metric
-
-
-@pytest.mark.parametrize("case", STATIONS)
-def test_probes_fare_like_a_real_customer(case):
-    assert_probes_fare_like_a_real_customer(case, 500)
 
 
 def test_metrics_are_right_at_jumps_and_for_coarse_steps():

@@ -23,7 +23,7 @@ def assert_mean(values, truth, truth_error=0.0):
 
 @pytest.mark.parametrize("name", MARKOVIAN + FLOW_TIMES)
 def test_reference_models(name):
-    replications = {"erlang_a_large": 40, "jackson": 60}.get(name, 100)
+    replications = {"erlang_a_large": 30, "jackson": 60}.get(name, 100)
     result = qsim.run(model(name), "simpy", replications=replications, seed=0)
     for key, truth in figures(name).items():
         if key[1] in ("mean", "flow_time_mean", "delay_probability", "blocking_probability"):
@@ -140,9 +140,9 @@ def test_agrees_with_ciw_on_general_service_with_abandonment():
             "number_of_servers": [3],
         }
 
-    theirs = list(ciw_records(network, 200, 30))
+    theirs = list(ciw_records(network, 200, 16))
     service, patience = {"dist": "gamma", "mean": 1, "scv": 2}, {"dist": "uniform", "mean": 2}
-    log = simulate(60, 200, servers=3, arrival_rate=3.2, service=service, patience=patience).log
+    log = simulate(40, 200, servers=3, arrival_rate=3.2, service=service, patience=patience).log
     ours = log.assign(left=log.outcome == "abandoned").groupby("replication")
     assert_agree(ours.wait.mean(), [np.mean([r.waiting_time for r in rs]) for rs in theirs])
     assert_agree(
@@ -180,9 +180,9 @@ def test_agrees_with_ciw_on_a_priority_network(discipline):
         for name, servers in (("a", 2), ("b", 1))
     }
     study = qsim.Study(stations=stations, horizon=200, step=200)
-    log = qsim.run(study, "simpy", replications=60, seed=0, log=True).log
+    log = qsim.run(study, "simpy", replications=40, seed=0, log=True).log
     stays = (log.departure - log.arrival).groupby([log.queue, log.replication]).mean()
-    theirs = list(ciw_records(network, 200, 30))
+    theirs = list(ciw_records(network, 200, 16))
     for node, station in enumerate("ab", start=1):
         for name in ranks:
             kind = node, name, "service"

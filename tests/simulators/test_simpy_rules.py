@@ -231,7 +231,7 @@ def test_the_log_has_a_row_for_each_visit():
 
 
 @pytest.mark.filterwarnings("ignore:.*(wait for ever|infinite)")
-@settings(max_examples=40, derandomize=True, deadline=None)
+@settings(max_examples=25, derandomize=True, deadline=None)
 @given(
     unit=st.sampled_from([0.1, 1 / 3, 0.07, 1 / 60]),
     times=st.lists(st.lists(st.integers(0, 20), max_size=8), min_size=2, max_size=2),

@@ -74,6 +74,13 @@ def test_a_model_too_slow_to_settle_gives_a_warning(monkeypatch):
         qsim.run(steady(servers=1, arrival_rate=0.999, service_rate=1), replications=16, seed=0)
 
 
+def test_a_model_with_nothing_random_says_what_its_intervals_leave_out():
+    gap, service = ({"dist": "deterministic", "mean": mean} for mean in (1, 0.25))
+    with pytest.warns(qsim.QsimWarning, match="ran alike"):
+        result = qsim.run(steady(servers=1, interarrival=gap, service=service), replications=2)
+    assert result.values()[0] == pytest.approx(0.25, abs=0.01)
+
+
 @pytest.mark.parametrize("method", ["simpy", "uniformization"])
 def test_overload_is_refused_with_its_load(method):
     with pytest.raises(qsim.InputError, match=r"15\.91"):
