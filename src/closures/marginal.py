@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import qsim
-from qsim.kit import MARKOVIAN, check_stable, choose_method
-
 from closures._marginal.report import distributions, report
 from closures._marginal.solving import solve
+from qsim.kit import MARKOVIAN, check_stable, choose_method
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +31,7 @@ class Marginal(qsim.Closure):
     source = "qsim's own"
     exact_for = frozenset({"one-station", "infinite-servers", "product-form"})
 
-    tolerance: float = 1e-5
+    tolerance: float = 5e-6
     states: int = 50_000
 
     def __post_init__(self) -> None:

@@ -1,7 +1,5 @@
 """The closed equations: a forward equation for each group, and covariances between groups."""
 
-from qsim.kit import Floats
-
 from closures._marginal import lumps
 from closures._marginal.flows import flow_link, hold_back, move, route_rates
 from closures._marginal.layout import Layout, inner, summing
@@ -18,6 +16,7 @@ from closures._marginal.window import (
     Grid,
     table,
 )
+from qsim.kit import Floats
 
 ARRIVED, SERVED, ABANDONED, LOST, BUSY_TIME = range(TOTALS := 5)
 """The running totals of each queue."""

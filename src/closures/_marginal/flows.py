@@ -1,11 +1,10 @@
 """The flow along a route, and what it does to the group that it leaves."""
 
-from qsim.kit import Floats
-
 from closures._marginal.layout import Layout, inner
 from closures._marginal.moments import Work, predict
 from closures._marginal.vectors import add
 from closures._marginal.window import BUSY, CAN_FALL, CAN_RISE, COUNT, DEATH, OPEN, Grid, table
+from qsim.kit import Floats
 
 
 @inner

@@ -5,12 +5,12 @@ group) and each covariance's own decay. The integrator keeps its order whatever 
 """
 
 import numpy as np
-from qsim.kit import Floats
 
 from closures._marginal.layout import Layout, inner
 from closures._marginal.moments import Work
 from closures._marginal.vectors import assign, covariance
 from closures._marginal.window import BIRTH, COUNT, DEATH, DOWN, PIVOT, UP, Grid, table
+from qsim.kit import Floats
 
 
 @inner

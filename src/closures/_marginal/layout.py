@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
 from qsim.kit import Floats, Ints, Network, kernel
 
 # Inner kernels are called only by other kernels and allocate nothing. Wrappers for Python would
@@ -64,7 +65,7 @@ def arrange(network: Network, split: Set[int]) -> tuple[Layout, Ints]:
     place = np.empty(len(network.order), np.int64)
     place[network.order] = [q for q in range(len(members)) if q not in lumps]
 
-    coefficients = np.minimum(network.timeline.coefficients, UNLIMITED)
+    coefficients = np.nan_to_num(network.timeline.coefficients, posinf=UNLIMITED)
     zero = coefficients.shape[1]
     queues = _describe(network, coefficients)[members]
     queues["group"] = np.repeat(np.arange(len(first) - 1), np.diff(first))
@@ -95,7 +96,9 @@ def _describe(network: Network, coefficients: Floats) -> NDArray[Any]:
     backlog = np.bincount(network.station, network.initial)[network.station]
     fed = np.abs(coefficients[:, network.arrival]).sum(axis=(0, 2)) > 0
     fed[network.route_target] = True
-    queues["ceiling"] = np.where(fed, np.maximum(capacity.max(axis=0), backlog), network.initial)
+    queues["ceiling"] = np.where(
+        fed, np.clip(capacity.max(axis=0), backlog, UNLIMITED), network.initial
+    )
     queues["finite"] = capacity.min(axis=0) < UNLIMITED
     queues["stays"] = network.stays & queues["finite"]
     queues["lumps_from"] = -1

@@ -4,13 +4,12 @@ A class feels those ahead only through their total H. The lump moves as H does, 
 that the classes have on average given H, which are read from the group before.
 """
 
-from qsim.kit import Floats
-
 from closures._marginal.flows import flow_link, hold_back, move, route_rates
 from closures._marginal.layout import Layout, inner
 from closures._marginal.moments import INFLOW, Work
 from closures._marginal.vectors import add, fill
 from closures._marginal.window import BUSY, COUNT, DEATH, Grid, table
+from qsim.kit import Floats
 
 
 @inner

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from qsim.kit import Bools, Floats, Ints, kernel
 
 from closures._marginal import implicit
 from closures._marginal.equations import derivative
@@ -23,6 +22,7 @@ from closures._marginal.window import (
     table,
     transfer,
 )
+from qsim.kit import Bools, Floats, Ints, kernel
 
 TIME, STEP, STEP_AFTER_JUMP, STOP, DROPPED, EDGE, EFFORT, STEPS = range(PROGRESS := 8)
 """The entries of `progress`. `EFFORT` counts unknowns times substeps."""

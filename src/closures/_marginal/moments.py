@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from qsim.kit import Floats, kernel
 
 from closures._marginal.layout import Layout, inner, summing
 from closures._marginal.vectors import add, assign, covariance, dot, fill
 from closures._marginal.window import BUSY, COUNT, DELAYED, OPEN, SCORE, Grid, table
+from qsim.kit import Floats, kernel
 
 INFLOW = OPEN + 1
 """The kind, in `Work`, of all that other groups send to a queue."""

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
-from qsim import Estimates, Study
-from qsim.kit import check_limit, station_metrics
 
 from closures._marginal import equations, march
 from closures._marginal.solver import Solution
+from qsim import Estimates, Study
+from qsim.kit import check_limit, station_metrics
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +51,11 @@ def report(study: Study, solution: Solution) -> Estimates:
     )
     if lost > _NOTICEABLE_LOSS:
         estimates.warn(f"its state range lost a probability of {lost:.2g}; lower its tolerance")
+    if solution.unsettled:
+        estimates.warn(
+            f"it reached no steady state: its moments still move by {solution.unsettled:.2g} "
+            'standard deviations when the time is doubled; use over = "time", or a simulator'
+        )
     return estimates
 
 

@@ -4,17 +4,17 @@ from collections.abc import Set
 from dataclasses import dataclass
 
 import numpy as np
-from qsim import MethodError, Study
-from qsim.kit import Floats, Ints, Timeline, check_limit
 
 from closures._marginal import march
 from closures._marginal.equations import TOTALS
 from closures._marginal.layout import arrange
+from qsim import MethodError, Study
+from qsim.kit import Floats, Ints, Timeline, check_limit
 
 _EFFORT_PER_CALL = 1e8  # a fraction of a second, so that an interrupt is heard
 _COST = 10  # of an implicit update, in the explicit ones that the limit counts
 _FIRST_MARGIN = 2
-_SMOOTH = 1e-4  # of a curve's peak: how far a cubic may part from the next over that one's cell
+_SMOOTH = 1e-4  # of a curve's value: how far a cubic may part from the next over that one's cell
 _OTHER_METHODS = "use gva, sampled or a simulator"
 
 
@@ -45,6 +45,8 @@ class Solution:
     states: int
     """The most that any one distribution had."""
     split: list[str]
+    unsettled: float = 0.0
+    """How much the moments still moved, if a steady state was sought and not reached."""
 
 
 class Solver:
@@ -168,7 +170,7 @@ def _needed_breaks(timeline: Timeline, points: Floats) -> Floats:
     reach = (widths[:-1] + widths[1:])[:, None]
     with np.errstate(invalid="ignore"):  # infinite servers leave no gap
         carried = np.polynomial.polynomial.polyval(reach, cubics[:-2].transpose(2, 0, 1), False)
-        rough = np.abs(carried - cubics[2:, :, 0]) > _SMOOTH * cubics[..., 0].max(axis=0)
+        rough = np.abs(carried - cubics[2:, :, 0]) > _SMOOTH * cubics[2:, :, 0]
     after = np.minimum(np.searchsorted(points, breaks[1:-1]), len(points) - 1)
     spanned = np.diff(points, prepend=0.0)[after] <= 2 * np.minimum(widths[:-1], widths[1:])
     return breaks[1:-1][timeline.jumps[1:-1] | rough.any(axis=1) | ~spanned]

@@ -1,11 +1,14 @@
 """Solving a study: over time, or until nothing changes, splitting stations where it must."""
 
+import dataclasses
+
 import numpy as np
-from qsim import MethodError, Study
 
+from closures._marginal import march
 from closures._marginal.solver import Solution, Solver, TooManyClassesError, check_effort
+from qsim import Study
 
-_DOUBLINGS = 60
+_DOUBLINGS, _MOST_STEPS = 60, 20_000
 _UPDATES_A_CUSTOMER = 500  # at the least, as a window of width 13√n is carried over n counts
 
 
@@ -36,14 +39,23 @@ def _settle(solver: Solver) -> Solution:
     events = np.concatenate([rates.arrival_rate, rates.service_rate, rates.abandon_rate])
     slowest = min(events[events > 0], default=1.0)
     rarest = rates.route_probability[rates.route_probability > 0].min(initial=1.0)
-    before = None
-    for time in 2.0 ** np.arange(_DOUBLINGS) / (slowest * rarest):
+    times = 2.0 ** np.arange(_DOUBLINGS) / (slowest * rarest)
+    now, change = solver.run(times[:1], times[0]), np.inf
+    for time in times[1:]:
+        before, earlier = now, change
         now = solver.run(np.array([time]), time)
-        if before is not None:
-            spread = np.sqrt(np.abs(np.diagonal(now.covariance[0])) + 1e-6)
-            shift = np.abs(now.mean - before.mean) / spread
-            stretch = np.abs(now.covariance - before.covariance) / np.outer(spread, spread)
-            if max(shift.max(), stretch.max()) < 10 * solver.tolerance:
-                return now
-        before = now
-    raise MethodError('its equations settle to no steady state; use over = "time"')
+        change = _change(before, now)
+        only_noise = earlier / 4 < change < 100 * solver.tolerance
+        if change < 10 * solver.tolerance or only_noise:
+            return now
+        if now.progress[march.STEPS] > _MOST_STEPS:
+            break
+    return dataclasses.replace(now, unsettled=change)
+
+
+def _change(before: Solution, now: Solution) -> float:
+    """The largest change in a mean or a covariance, in units of the standard deviations."""
+    spread = np.sqrt(np.abs(np.diagonal(now.covariance[0])) + 1e-6)
+    shift = np.abs(now.mean - before.mean) / spread
+    stretch = np.abs(now.covariance - before.covariance) / np.outer(spread, spread)
+    return float(max(shift.max(), stretch.max()))

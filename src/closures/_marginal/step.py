@@ -2,14 +2,13 @@
 
 import math
 
-from qsim.kit import Floats
-
 from closures._marginal import implicit
 from closures._marginal.equations import TOTALS, derivative
 from closures._marginal.layout import Layout, inner, pasted, read_curves
 from closures._marginal.moments import Work
 from closures._marginal.vectors import add, assign, distance
 from closures._marginal.window import COUNT, Grid
+from qsim.kit import Floats
 
 ORDERS = 7
 STATE, SLOPE, CHANGE, RESULT = range(4)

@@ -1,8 +1,7 @@
 """Loops over states that the compiler turns into vector instructions."""
 
-from qsim.kit import Floats
-
 from closures._marginal.layout import summing
+from qsim.kit import Floats
 
 
 @summing

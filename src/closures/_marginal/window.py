@@ -7,9 +7,9 @@ windows; then the covariance matrix; then the running totals.
 from typing import NamedTuple
 
 import numpy as np
-from qsim.kit import Floats, Ints, kernel
 
 from closures._marginal.layout import Layout, inner, pasted, summing
+from qsim.kit import Floats, Ints, kernel
 
 COUNT, BUSY, OPEN, DELAYED, CAN_RISE, CAN_FALL, SCORE, BIRTH, DEATH, UP, DOWN, PIVOT = range(12)
 """The tables, each with a value for every queue in every state of its group.
