@@ -5,24 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qsim.core import limits
-from qsim.core.arrays import Floats, Ints
-from qsim.engines.uniformization.clock import Words
+from qsim.core.arrays import Floats
+from qsim.engines.uniformization.cells import cut
 from qsim.engines.uniformization.lanes import WIDTH
 from qsim.engines.uniformization.schedule import NOWHERE, Schedule
 from qsim.model.network import Network
-from qsim.model.timeline import Timeline, tidy
+from qsim.model.timeline import Timeline
 
-_FEWEST_RESETS = 64
 _ROUNDING = 1e-14
 """What may be left of routing probabilities that add up to 1."""
-
-
-class Cells(NamedTuple):
-    """Curves on cells that start at every output point, and when to report and reset the clocks."""
-
-    timeline: Timeline
-    output: Ints
-    salt: Words
 
 
 class _Channel(NamedTuple):
@@ -31,24 +22,6 @@ class _Channel(NamedTuple):
     terms: Floats
     lowest: Floats
     highest: Floats
-
-
-def cut(timeline: Timeline, points: Floats, outputs: Floats) -> Cells:
-    """Cut time into cells, to report at `outputs`, which include the study's `points`.
-
-    Clocks are reset at the points, and between them if there are few. These times follow
-    from the question alone, so scenarios that differ in any model key draw the same numbers.
-    """
-    edges = np.union1d(points, timeline.breaks[[0, -1]])
-    parts = -(-_FEWEST_RESETS // max(len(edges) - 1, 1))
-    between = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(1, parts) / parts
-    resets = np.union1d(edges, np.minimum(tidy(between), edges[-1]))
-    timeline = timeline.split(np.append(resets, outputs))
-    output = np.full(len(timeline.breaks), -1)
-    output[timeline.cell(outputs)] = np.arange(len(outputs))
-    salt = np.zeros(len(output), np.uint64)
-    salt[timeline.cell(resets)] = np.abs(resets).view(np.uint64) + np.uint64(1)
-    return Cells(timeline, output, salt)
 
 
 def lay_out(network: Network, points: Floats, outputs: Floats) -> Schedule:

@@ -10,8 +10,8 @@ import numpy as np
 from qsim.core import limits
 from qsim.core.arrays import Floats, Ints
 from qsim.core.errors import MethodError, ModelError
+from qsim.engines.uniformization.cells import cut
 from qsim.engines.uniformization.clock import Words, draw, draw_keys
-from qsim.engines.uniformization.layout import cut
 from qsim.model.process import JumpProcess
 from qsim.model.study import Study
 from qsim.replication.simulator import Block, Sample, Sampler
