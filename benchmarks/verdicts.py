@@ -45,7 +45,7 @@ def main(seeds: int = 100) -> None:
         counts = REPLICATIONS[:1] if study.over == "steady-state" else REPLICATIONS
         found = [shares(study, count, seeds) for count in counts]
         cells = [" / ".join(f"{share:.0%}" for share in each.values()) for each in found]
-        print(f"| {case} |", " | ".join(cells), "|" * (1 + len(REPLICATIONS) - len(cells)))
+        print(f"| {case} |", " | ".join(cells), "|" + " |" * (len(REPLICATIONS) - len(cells)))
 
 
 if __name__ == "__main__":

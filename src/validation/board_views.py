@@ -2,14 +2,11 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from validation import league, pages, views, wording
 from validation.comparison import Comparison
 from validation.grids import Cell, Grid, error_cell, words
-
-if TYPE_CHECKING:
-    from validation.scoreboard import Scoreboard
 
 Cases = Mapping[str, Comparison]
 
@@ -45,7 +42,7 @@ def league_grid(name: str, records: Sequence[league.Record]) -> Grid:
     return Grid([*headings, "seconds", "speed-up", "remarks"], rows)
 
 
-def page(board: "Scoreboard") -> dict[str, Any]:
+def page(board: league.League) -> dict[str, Any]:
     """The content of the scoreboard's page."""
     return {
         "title": "Scoreboard",
@@ -60,7 +57,7 @@ def _anchor(name: str) -> str:
     return "#" + "-".join(name.split())
 
 
-def _overview(board: "Scoreboard") -> Grid:
+def _overview(board: league.League) -> Grid:
     """Each closure's median error in each family."""
     rows = []
     for label in board.colours:
@@ -79,7 +76,7 @@ def _overview(board: "Scoreboard") -> Grid:
     return Grid(["closure", *board.families], rows)
 
 
-def _family(name: str, cases: Cases, board: "Scoreboard") -> dict[str, Any]:
+def _family(name: str, cases: Cases, board: league.League) -> dict[str, Any]:
     labels = [record.closure for record in board.records[name]]
     dots = views.dots(cases.values())
     return {
@@ -125,7 +122,7 @@ def _factor_map(cases: Cases, labels: list[str]) -> Grid | None:
     return Grid(["cases with", *labels], rows)
 
 
-def _case(case: str, comparison: Comparison, board: "Scoreboard") -> dict[str, Any]:
+def _case(case: str, comparison: Comparison, board: league.League) -> dict[str, Any]:
     queues = views.hardest_queues(comparison)[:1]
     keys = [(queue, metric, "") for queue in queues for metric in comparison.metrics]
     return {

@@ -1,11 +1,14 @@
-"""Each closure's record over a family of cases."""
+"""Each closure's record over each family of cases, and the gate."""
 
 import math
 import statistics
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from validation import charts
+from validation.cases import family
 from validation.comparison import Comparison
+from validation.isolation import Failure
 from validation.ranking import Standing
 
 
@@ -27,6 +30,53 @@ class Record(NamedTuple):
     seconds: float
     speed_up: float
     omits: str
+
+
+class League:
+    """The comparisons of many cases, by family.
+
+    Attributes:
+        comparisons: each case's Comparison, by `family/case`.
+        unusable: the verdict and the message of each closure that ran on no case.
+        skipped: why each case without a reference has none.
+    """
+
+    def __init__(
+        self,
+        comparisons: Mapping[str, Comparison],
+        unusable: Mapping[str, Failure],
+        skipped: Mapping[str, str],
+    ) -> None:
+        self.comparisons, self.unusable, self.skipped = comparisons, unusable, skipped
+        families: dict[str, dict[str, Comparison]] = {}
+        for case, comparison in comparisons.items():
+            families.setdefault(family(case), {})[case] = comparison
+        self.records = {name: records(cases) for name, cases in families.items()}
+        crowded_first = sorted(families, key=lambda name: -len(self.records[name]))
+        self.families = {name: families[name] for name in crowded_first}
+        labels = (record.closure for name in crowded_first for record in self.records[name])
+        self.colours = charts.colours(dict.fromkeys(labels))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each failure, and each case that was skipped."""
+        return [
+            *(f"{label} {what}: {why}" for label, (what, why) in self.unusable.items()),
+            *(f"{case} was skipped: {why}" for case, why in self.skipped.items()),
+            *(
+                f"{case}: {label} {what}: {why}"
+                for case, comparison in self.comparisons.items()
+                for label, (what, why) in comparison.failures.items()
+            ),
+        ]
+
+    def breaches(self, limit: float) -> list[str]:
+        """Why a gate at this error fails: a line for each closure and case that fails it."""
+        return [f"{label} {what}: {why}" for label, (what, why) in self.unusable.items()] + [
+            f"{case}: {line}"
+            for case, comparison in self.comparisons.items()
+            for line in comparison.breaches(limit)
+        ]
 
 
 def records(comparisons: Mapping[str, Comparison]) -> list[Record]:

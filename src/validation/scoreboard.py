@@ -1,6 +1,5 @@
-"""Closures over many cases: scores, ranking by family, the gate, and the page."""
+"""The scores of many cases as tables, a plot and a page."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING
@@ -10,37 +9,14 @@ import pandas as pd
 from qsim import kit
 from validation import board_views, charts, league, pages, views
 from validation.cases import family
-from validation.comparison import COLUMNS, Comparison, failure_row
-from validation.isolation import Failure
+from validation.scorecard import COLUMNS, failure_row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Scoreboard:
-    """What `validate` found.
-
-    Attributes:
-        comparisons: each case's Comparison, by `family/case`.
-        unusable: the verdict and the message of each closure that ran on no case.
-        skipped: why each case without a reference has none.
-    """
-
-    def __init__(
-        self,
-        comparisons: Mapping[str, Comparison],
-        unusable: Mapping[str, Failure],
-        skipped: Mapping[str, str],
-    ) -> None:
-        self.comparisons, self.unusable, self.skipped = comparisons, unusable, skipped
-        families: dict[str, dict[str, Comparison]] = {}
-        for case, comparison in comparisons.items():
-            families.setdefault(family(case), {})[case] = comparison
-        self.records = {name: league.records(cases) for name, cases in families.items()}
-        crowded_first = sorted(families, key=lambda name: -len(self.records[name]))
-        self.families = {name: families[name] for name in crowded_first}
-        labels = (record.closure for name in crowded_first for record in self.records[name])
-        self.colours = charts.colours(dict.fromkeys(labels))
+class Scoreboard(league.League):
+    """What `validate` found: a League with tables, a plot and a page."""
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -59,27 +35,6 @@ class Scoreboard:
         """A row for each family and closure, the best of each family first."""
         rows = [(name, *record) for name in self.families for record in self.records[name]]
         return pd.DataFrame(rows, columns=["family", *league.Record._fields])
-
-    @property
-    def warnings(self) -> list[str]:
-        """Each failure, and each case that was skipped."""
-        return [
-            *(f"{label} {what}: {why}" for label, (what, why) in self.unusable.items()),
-            *(f"{case} was skipped: {why}" for case, why in self.skipped.items()),
-            *(
-                f"{case}: {label} {what}: {why}"
-                for case, comparison in self.comparisons.items()
-                for label, (what, why) in comparison.failures.items()
-            ),
-        ]
-
-    def breaches(self, limit: float) -> list[str]:
-        """Why a gate at this error fails: a line for each closure and case that fails it."""
-        return [f"{label} {what}: {why}" for label, (what, why) in self.unusable.items()] + [
-            f"{case}: {line}"
-            for case, comparison in self.comparisons.items()
-            for line in comparison.breaches(limit)
-        ]
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw error against time: a small dot for each case, and a large one for the median."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,7 @@ from validation import advice, charts, pages, scoring, wording
 from validation.band import Key
 from validation.grids import Cell, Grid, error_cell, words
 from validation.ranking import Standing
-
-if TYPE_CHECKING:
-    from validation.comparison import Comparison
+from validation.scorecard import Scorecard
 
 _MOST_QUEUES = 4
 _MOST_PAIRS = 2
@@ -26,7 +24,7 @@ class Plot(NamedTuple):
     picture: str
 
 
-def ranking_grid(comparison: "Comparison") -> Grid:
+def ranking_grid(comparison: Scorecard) -> Grid:
     """A row for each closure, the best first."""
     parts = comparison.metrics if len(comparison.metrics) > 1 else ()
     headings = ["rank", "closure", "error", *(name.removeprefix("flow_time_") for name in parts)]
@@ -58,7 +56,7 @@ def ranking_grid(comparison: "Comparison") -> Grid:
     return Grid(headings, rows)
 
 
-def comparison_page(comparison: "Comparison") -> dict[str, Any]:
+def comparison_page(comparison: Scorecard) -> dict[str, Any]:
     """The content of the report."""
     study, palette = comparison.study, comparison.colours
     scored = {key for scores in comparison.scores.values() for key in scores}
@@ -90,7 +88,7 @@ def comparison_page(comparison: "Comparison") -> dict[str, Any]:
     }
 
 
-def dots(comparisons: Iterable["Comparison"]) -> dict[str, list[charts.Dot]]:
+def dots(comparisons: Iterable[Scorecard]) -> dict[str, list[charts.Dot]]:
     """Each closure's seconds and error in each comparison."""
     found: dict[str, list[charts.Dot]] = {}
     for standing in (standing for each in comparisons for standing in each.standings):
@@ -100,7 +98,7 @@ def dots(comparisons: Iterable["Comparison"]) -> dict[str, list[charts.Dot]]:
     return found
 
 
-def hardest_queues(comparison: "Comparison") -> list[str]:
+def hardest_queues(comparison: Scorecard) -> list[str]:
     """The queues that have scores, those on which closures err most first."""
     gaps: dict[str, float] = {}
     for scores in comparison.scores.values():
@@ -112,7 +110,7 @@ def hardest_queues(comparison: "Comparison") -> list[str]:
 
 
 def plots(
-    comparison: "Comparison", keys: Sequence[Key], palette: Mapping[str, str], points: int = 400
+    comparison: Scorecard, keys: Sequence[Key], palette: Mapping[str, str], points: int = 400
 ) -> list[Plot]:
     """A picture of each of these series that has a score."""
     panels = [
@@ -138,7 +136,7 @@ def _score_cell(score: scoring.Score | None) -> Cell:
     return error_cell(score.error, agrees=score.agrees, hint=hint)
 
 
-def _metric_grid(comparison: "Comparison") -> Grid:
+def _metric_grid(comparison: Scorecard) -> Grid:
     standings = comparison.standings
     rows = []
     for metric, about in kit.METRICS.items():
@@ -148,7 +146,7 @@ def _metric_grid(comparison: "Comparison") -> Grid:
     return Grid(["metric", "noise floor", *comparison.results], rows)
 
 
-def _queue_grid(comparison: "Comparison") -> Grid:
+def _queue_grid(comparison: Scorecard) -> Grid:
     rows = []
     for queue in dict.fromkeys((*comparison.study.queue_names, "all")):
         for metric in comparison.metrics:
@@ -160,7 +158,7 @@ def _queue_grid(comparison: "Comparison") -> Grid:
     return Grid(["queue", "metric", *comparison.results], rows)
 
 
-def _worst_grid(comparison: "Comparison") -> Grid:
+def _worst_grid(comparison: Scorecard) -> Grid:
     """Where each closure is furthest from the reference."""
     study, rows = comparison.study, []
     for label in comparison.results:
@@ -180,7 +178,7 @@ def _worst_grid(comparison: "Comparison") -> Grid:
     return Grid(["closure", *(h for name in comparison.metrics for h in (name, "where"))], rows)
 
 
-def _simulation_line(comparison: "Comparison") -> list[tuple[float, float]]:
+def _simulation_line(comparison: Scorecard) -> list[tuple[float, float]]:
     """The seconds and the noise floor of simulation, over a range of replications."""
     truth, standings = comparison.truth, comparison.standings
     if not (standings and standings[0].single_floor > 0):
@@ -189,7 +187,7 @@ def _simulation_line(comparison: "Comparison") -> list[tuple[float, float]]:
     return [(truth.simulation_seconds(n), standings[0].single_floor / n**0.5) for n in counts]
 
 
-def _model_text(comparison: "Comparison") -> str:
+def _model_text(comparison: Scorecard) -> str:
     try:
         text = comparison.study.to_toml()
     except ValueError:  # it holds Python functions
