@@ -16,7 +16,7 @@ from qsim.model.network import Network
 from qsim.model.queue import Queue
 from qsim.model.timeline import Timeline
 from qsim.results.metrics import METRICS
-from qsim.results.plotting import axes, axis_label, literal
+from qsim.results.plotting import axes, axis_label, literal, picture
 from qsim.results.storage import fingerprint
 from qsim.studies.choosing import choose_method
 from qsim.theory.customers import customer_tables, has_customer_tables
@@ -57,6 +57,7 @@ __all__ = [
     "line_refusal",
     "list_closures",
     "literal",
+    "picture",
     "station_metrics",
     "stations_in_line",
     "suggest",

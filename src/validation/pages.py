@@ -1,9 +1,7 @@
 """Self-contained HTML: templates with autoescape, and figures as compact inline SVG."""
 
 import functools
-import io
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -102,11 +100,7 @@ def _figure(width: float, height: float) -> "Figure":
 
 
 def _inline(figure: "Figure") -> Markup:
-    text = io.StringIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(text, format="svg")
-    svg = text.getvalue()
+    svg = kit.picture(figure, "svg").decode()
     for pattern, replacement in _TRIMS:
         svg = re.sub(pattern, replacement, svg)
     return Markup(re.sub(r' (?:d|x|y)="[^"]*"', _shortened, svg))
