@@ -111,6 +111,12 @@ def test_splitting_is_exact_for_classes_that_differ_only_in_rank():
         assert max(errors(alike, metric, "marginal:states=1")) < 1e-5
 
 
+def test_a_split_station_whose_lowest_class_is_promoted_only_when_served():
+    promoted = queue(0.5, 2, abandon_rate=0.3, after_service={"a/c0": 0.5, "a/c1": 0.3})
+    split = study(a=classes(1, queue(0.1, 0.5), queue("0.2" + WAVE, 2), promoted))
+    assert max(errors(split, "mean", "marginal:states=1")) < 0.01
+
+
 def test_a_split_station_with_every_kind_of_route():
     split = study(
         a=classes(

@@ -64,6 +64,7 @@ def _own_events(
     for a in range(len(drift)):
         leaving = abandon * links[COUNT, q, a] + (service - abandon) * links[BUSY, q, a]
         drift[a] = arrival * links[OPEN, q, a] - leaving
+    fill(table(grid, BIRTH, q), arrival)
     means[INFLOW, q] = 0.0
     fill(links[INFLOW, q], 0.0)
     totals[TOTALS * q + ARRIVED] = arrival
@@ -84,7 +85,8 @@ def _route(
     link, entering = work.by_queue[1], work.by_queue[2]
     admitted = offered = flow_link(work, q, per_count, per_busy, link)
     assign(entering, 1.0, link)
-    if g != home and not lumps.stands_for(layout, layout.first[g], q):
+    upgrade = lumps.is_upgrade(layout, q, target)
+    if g != home and not upgrade and not lumps.stands_for(layout, layout.first[g], q):
         work.means[INFLOW, target] += offered
         add(work.links[INFLOW, target], 1.0, link, 0.0)
     if g != home and layout.queues[target].finite:
@@ -107,11 +109,12 @@ def _route(
     else:
         totals[TOTALS * target + LOST] += offered - admitted
 
-    upgrade = lumps.stands_for(layout, layout.first[home], target)
     if held or upgrade or g == home:
         count, busy, rate = table(grid, COUNT, q), table(grid, BUSY, q), work.by_state[1]
         for s in range(len(count)):
             rate[s] = per_count * count[s] + per_busy * busy[s]
+        if upgrade:
+            lumps.pass_up(layout, grid, work, q, target, y)
         if held:
             hold_back(layout, grid, work, q, target, y)
         else:
@@ -122,7 +125,7 @@ def _route(
 def _births_and_deaths(
     layout: Layout, grid: Grid, work: Work, q: int, y: Floats, dy: Floats
 ) -> None:
-    g, outside = layout.queues[q].group, work.values[layout.queues[q].arrival]
+    g = layout.queues[q].group
     p, dp = y[grid.start[g] : grid.start[g + 1]], dy[grid.start[g] : grid.start[g + 1]]
     birth, death, is_open = table(grid, BIRTH, q), table(grid, DEATH, q), table(grid, OPEN, q)
     can_rise, can_fall, routed = (
@@ -132,7 +135,7 @@ def _births_and_deaths(
     )
     predict(layout, grid, work, g, p, work.means[INFLOW, q], work.links[INFLOW, q])
     for s in range(len(p)):
-        birth[s] = (outside + routed[s]) * is_open[s] * can_rise[s]
+        birth[s] = (birth[s] + routed[s]) * is_open[s] * can_rise[s]
     for s in range(len(p)):
         death[s] = max(death[s], 0.0) * can_fall[s]
     _exchange(p, birth, death, grid.stride[q], dp, work.by_state[0])

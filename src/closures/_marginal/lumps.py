@@ -7,9 +7,11 @@ that the classes have on average given H, which are read from the group before.
 from closures._marginal.flows import flow_link, hold_back, move, route_rates
 from closures._marginal.layout import Layout, inner
 from closures._marginal.moments import INFLOW, Work
-from closures._marginal.vectors import add, fill
-from closures._marginal.window import BUSY, COUNT, DEATH, Grid, table
+from closures._marginal.vectors import add, assign, dot, fill
+from closures._marginal.window import BIRTH, BUSY, COUNT, DEATH, Grid, table
 from qsim.kit import Floats
+
+_FLOOR = 1e-30  # added to probabilities, so that a mean given an impossible total is defined
 
 
 @inner
@@ -17,6 +19,39 @@ def stands_for(layout: Layout, lump: int, q: int) -> bool:
     """Whether `lump` is a lump, and queue `q` one of its classes."""
     own = layout.queues[lump]
     return bool(0 <= own.lumps_from <= q < lump and layout.queues[q].lumps_from < 0)
+
+
+@inner
+def is_upgrade(layout: Layout, q: int, target: int) -> bool:
+    """Whether `target` is in the lump with which queue `q` is kept."""
+    return stands_for(layout, layout.first[layout.queues[q].group], target)
+
+
+@inner
+def pass_up(layout: Layout, grid: Grid, work: Work, q: int, target: int, y: Floats) -> None:
+    """Add an upgrade, at the rates in `work.by_state[1]`, to the births of the groups before.
+
+    Each takes the rate's mean given its own total, which is the lump of the group after it.
+    """
+    g, lump, given = layout.queues[q].group, q - 1, work.shares[0, -1]
+    p, rate = y[grid.start[g] : grid.start[g + 1]], work.by_state[0]
+    assign(rate[: len(p)], 1.0, work.by_state[1])
+    flow = dot(p, rate)
+    while target < lump:
+        width = grid.size[lump + 1]
+        for line in range(grid.size[lump]):
+            mass = total = 0.0
+            for s in range(line * width, (line + 1) * width):
+                mass, total = mass + (abs(p[s]) + _FLOOR), total + (abs(p[s]) + _FLOOR) * rate[s]
+            given[line] = total / mass
+        bottom, last = grid.low[lump], grid.size[lump] - 1
+        g, lump = g - 1, lump - 2
+        p = y[grid.start[g] : grid.start[g + 1]]
+        ahead, own = table(grid, COUNT, lump), table(grid, COUNT, lump + 1)
+        for s in range(len(p)):
+            rate[s] = given[min(max(int(ahead[s] + own[s]) - bottom, 0), last)]
+        scale = min(abs(flow) / (abs(dot(p, rate)) + _FLOOR), 2.0)
+        add(table(grid, BIRTH, max(target, lump)), scale, rate, 0.0)
 
 
 @inner
@@ -41,7 +76,7 @@ def add_events(layout: Layout, grid: Grid, work: Work, lump: int, y: Floats, dy:
                 move(layout, grid, work, lump, lump if inward else target, y, dy)
             elif layout.queues[target].stays:
                 hold_back(layout, grid, work, lump, target, y)
-        elif inward and q != lump + 1:
+        elif inward and not is_upgrade(layout, q, target):
             work.means[INFLOW, lump] += flow_link(work, q, per_count, per_busy, work.by_queue[1])
             add(work.links[INFLOW, lump], 1.0, work.by_queue[1], 0.0)
 
@@ -57,7 +92,7 @@ def _condition(layout: Layout, grid: Grid, work: Work, lump: int, y: Floats) -> 
     sums = grid.size[ahead] + width - 1
     p, weights = y[grid.start[g] : grid.start[g + 1]], work.by_state[0]
     for s in range(len(p)):
-        weights[s] = abs(p[s]) + 1e-30
+        weights[s] = abs(p[s]) + _FLOOR
     mass, total = work.shares[0, -1, :sums], work.shares[1, -1, :sums]
     fill(mass, 0.0)
     for line in range(grid.size[ahead]):
