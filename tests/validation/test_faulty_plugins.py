@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numba.core.compiler_lock import global_compiler_lock
 
 import qsim
 import validation
@@ -70,6 +71,15 @@ def test_a_closure_past_its_time_limit_is_really_stopped(desk):
     assert list(found.table.verdict) == ["timed out"]
     with pytest.raises(ProcessLookupError):
         os.kill(int(Path("pid").read_text()), 0)
+
+
+def test_compiling_does_not_count_against_the_time_limit():
+    def compile_slowly():
+        with global_compiler_lock:
+            time.sleep(1.2)
+        return "compiled"
+
+    assert list(isolation.run_apart([compile_slowly], time_limit=1)) == ["compiled"]
 
 
 def test_without_fork_tasks_travel_by_value(monkeypatch):
