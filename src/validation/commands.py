@@ -101,7 +101,7 @@ def validate(
     parts: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[PART]...",
+            metavar="PART",
             help="Families or cases of the suite, or your own folders or files. Default: all.",
             show_default=False,
         ),
@@ -171,7 +171,7 @@ def check(
     closures: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[CLOSURE]...",
+            metavar="CLOSURE",
             help="NAME or NAME:KEY=VALUE,... Default: those in the --plugin files.",
             show_default=False,
         ),
