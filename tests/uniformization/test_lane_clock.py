@@ -12,8 +12,9 @@ import pytest
 from scipy import stats
 
 from qsim.engines.uniformization import Uniformization
-from qsim.engines.uniformization.clock import draw, draw_keys, minus_log
-from qsim.engines.uniformization.lanes import WIDTH, load, store
+from qsim.engines.uniformization.clock import draw
+from qsim.engines.vector.draws import draw_keys, minus_log
+from qsim.engines.vector.lanes import WIDTH, load, store
 from qsim.replication.simulator import Block
 from truth import FOLDER, model
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from qsim.core.arrays import Floats, Ints
 from qsim.engines.exact.box import Box
-from qsim.engines.uniformization.lanes import WIDTH, aligned
+from qsim.engines.vector.lanes import WIDTH, aligned
 
 
 class Flows(NamedTuple):

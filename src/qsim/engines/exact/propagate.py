@@ -5,7 +5,7 @@ import numpy as np
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.engines.exact.chain import Flows
-from qsim.engines.uniformization.lanes import WIDTH, aligned, increase, item, load, repeat, store
+from qsim.engines.vector.lanes import WIDTH, aligned, increase, item, load, repeat, store
 from qsim.theory.series import lag_factors, shifted, step_length, term_weights
 
 NODES = (1 + np.polynomial.legendre.leggauss(3)[0]) / 2

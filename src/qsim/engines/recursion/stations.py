@@ -7,7 +7,7 @@ import numpy as np
 
 from qsim.core.arrays import Floats
 from qsim.core.compile import kernel
-from qsim.engines.uniformization.lanes import (
+from qsim.engines.vector.lanes import (
     WIDTH,
     aligned,
     how_many,

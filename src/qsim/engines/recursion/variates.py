@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from qsim.core.arrays import Floats
-from qsim.engines.uniformization.clock import Words, draw_keys, exponential, minus_log, uniform
-from qsim.engines.uniformization.lanes import WIDTH, lane_kernel, load, repeat, store, where
+from qsim.engines.vector.draws import Words, draw_keys, exponential, minus_log, uniform
+from qsim.engines.vector.lanes import WIDTH, lane_kernel, load, repeat, store, where
 from qsim.model.distribution import Distribution
 from qsim.model.laws import Hyperexponential
 

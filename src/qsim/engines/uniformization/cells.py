@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsim.core.arrays import Floats, Ints
-from qsim.engines.uniformization.clock import Words
+from qsim.engines.vector.draws import Words
 from qsim.model.timeline import Timeline, tidy
 
 _FEWEST_RESETS = 64

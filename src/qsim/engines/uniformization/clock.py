@@ -1,90 +1,17 @@
-"""Each lane's random numbers, and the Poisson clock that proposes its events.
+"""The Poisson clock that proposes each lane's events.
 
-A lane draws from SplitMix64 (Steele, Lea and Flood 2014): a counter, scrambled. The counter is set
-from the replication's key and the time whenever the schedule says so, which brings two scenarios
-with the same seed back into step, and it advances only when the lane's own clock fires. So a
-replication never depends on its neighbours. Uniform draws have 52 random bits.
+A lane's counter is set from the replication's key and the time whenever the schedule says so, which
+brings two scenarios with the same seed back into step, and it advances only when the lane's own
+clock fires. So a replication never depends on its neighbours.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qsim.core.arrays import Floats
-from qsim.engines.uniformization.lanes import (
-    WIDTH,
-    Lanes,
-    lane_kernel,
-    lane_step,
-    load,
-    reinterpret,
-    repeat,
-    store,
-    where,
-)
-
-Words = NDArray[np.uint64]
-
-_STRIDE = np.uint64(0x9E3779B97F4A7C15)
-_MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-
-# Bit patterns of doubles.
-_ONE = 0x3FF0000000000000
-_ROOT_HALF = 0x3FE6A09E667F3BCD
-_TWO_TO_THE_52 = 0x4330000000000000
-_FRACTION = (1 << 52) - 1
-
-# (log((1 + s) / (1 - s)) - 2s) / s³ as a polynomial in s², highest power first: the minimax
-# coefficients of fdlibm's logarithm, good to the last bit for |s| < 0.1716.
-_SERIES = (
-    0.1479819860511658591,
-    0.1531383769920937332,
-    0.1818357216161805012,
-    0.2222219843214978396,
-    0.2857142874366239149,
-    0.3999999999940941908,
-    0.6666666666666735130,
-)
-
-
-def draw_keys(seed: np.random.SeedSequence, replications: int) -> Words:
-    """One key a replication, padded to whole vectors. The i-th does not depend on how many."""
-    return np.random.PCG64(seed).random_raw(replications + -replications % WIDTH)
-
-
-@lane_step
-def scramble(word: Lanes) -> Lanes:
-    """SplitMix64's output function."""
-    word = (word ^ (word >> 30)) * _MIXERS[0]
-    word = (word ^ (word >> 27)) * _MIXERS[1]
-    return word ^ (word >> 31)
-
-
-@lane_step
-def uniform(counter: Lanes) -> Lanes:
-    """The draw on [0, 1) that belongs to a counter."""
-    return reinterpret((scramble(counter) >> 12) | _ONE) - 1.0
-
-
-@lane_step
-def minus_log(x: Lanes) -> Lanes:
-    """-log(x) for normal x > 0, written as x = m / 2^halvings with m between √½ and √2."""
-    bits = reinterpret(x) + (_ONE - _ROOT_HALF)
-    halvings = (2.0**52 + 1023) - reinterpret((bits >> 52) | _TWO_TO_THE_52)
-    m = reinterpret((bits & _FRACTION) + _ROOT_HALF)
-    s = (1.0 - m) / (1.0 + m)
-    series = repeat(_SERIES[0])
-    for coefficient in _SERIES[1:]:
-        series = series * (s * s) + coefficient
-    return halvings * math.log(2.0) + s * (series * (s * s) + 2.0)
-
-
-@lane_step
-def exponential(counter: Lanes) -> Lanes:
-    """The unit exponential draw that belongs to a counter."""
-    return minus_log(2.0 - reinterpret((scramble(counter) >> 12) | _ONE))
+from qsim.engines.vector.draws import STRIDE, Words, exponential, scramble, uniform
+from qsim.engines.vector.lanes import WIDTH, Lanes, lane_kernel, lane_step, load, store, where
 
 
 class Clock(NamedTuple):
@@ -102,7 +29,7 @@ class Clock(NamedTuple):
 @lane_step
 def wind(keys: Lanes, salt: Lanes) -> Clock:
     """A new clock, which depends only on the keys and the salt."""
-    counter = scramble(keys + salt * _STRIDE)
+    counter = scramble(keys + salt * STRIDE)
     return Clock(exponential(counter), counter, counter)
 
 
@@ -116,8 +43,8 @@ def wait(clock: Clock, rate: Lanes, remaining: Lanes) -> tuple[Lanes, Lanes]:
 @lane_step
 def fire(clock: Clock, fires: Lanes, rate: Lanes, elapsed: Lanes) -> tuple[Clock, Lanes]:
     """The clock after a step, and a draw on [0, rate) in lanes that fire (infinity elsewhere)."""
-    lead = clock.lead + _STRIDE + _STRIDE
-    pick = where(fires, uniform(clock.lead + _STRIDE) * rate, np.inf)
+    lead = clock.lead + STRIDE + STRIDE
+    pick = where(fires, uniform(clock.lead + STRIDE) * rate, np.inf)
     budget = where(fires, exponential(lead), clock.budget - rate * elapsed)
     return Clock(budget, where(fires, lead, clock.counter), lead), pick
 
@@ -143,6 +70,6 @@ def draw(keys: Words, salts: Words, steps: Words) -> tuple[Floats, Floats]:
 def _draw(keys: Words, salts: Words, steps: Words, exponentials: Floats, uniforms: Floats) -> None:
     for first in range(0, len(keys), WIDTH):
         start = wind(load(keys, first), load(salts, first)).counter
-        counter = start + load(steps, first) * _STRIDE * 2
+        counter = start + load(steps, first) * STRIDE * 2
         store(exponentials, first, exponential(counter))
-        store(uniforms, first, uniform(counter + _STRIDE))
+        store(uniforms, first, uniform(counter + STRIDE))

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 from qsim.core.arrays import Floats
-from qsim.engines.uniformization.clock import Words, fire, run_out, wait, wind
-from qsim.engines.uniformization.lanes import (
+from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, channel_rate
+from qsim.engines.vector.draws import Words
+from qsim.engines.vector.lanes import (
     WIDTH,
     Lanes,
     aligned,
@@ -20,7 +22,6 @@ from qsim.engines.uniformization.lanes import (
     tally,
     where,
 )
-from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, channel_rate
 
 
 class _State(NamedTuple):

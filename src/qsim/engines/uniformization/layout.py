@@ -7,8 +7,8 @@ import numpy as np
 from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.engines.uniformization.cells import cut
-from qsim.engines.uniformization.lanes import WIDTH
 from qsim.engines.uniformization.schedule import NOWHERE, Schedule
+from qsim.engines.vector.lanes import WIDTH
 from qsim.model.network import Network
 from qsim.model.timeline import Timeline
 

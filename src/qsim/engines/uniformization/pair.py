@@ -6,8 +6,10 @@ Names end in a for the first queue and b for the second.
 import numpy as np
 
 from qsim.core.arrays import Floats
-from qsim.engines.uniformization.clock import Words, fire, run_out, wait, wind
-from qsim.engines.uniformization.lanes import (
+from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
+from qsim.engines.vector.draws import Words
+from qsim.engines.vector.lanes import (
     WIDTH,
     Lanes,
     how_many,
@@ -20,7 +22,6 @@ from qsim.engines.uniformization.lanes import (
     tally,
     where,
 )
-from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
 
 
 def fits(schedule: Schedule) -> bool:

@@ -11,7 +11,8 @@ from qsim.core import limits
 from qsim.core.arrays import Floats, Ints
 from qsim.core.errors import MethodError, ModelError
 from qsim.engines.uniformization.cells import cut
-from qsim.engines.uniformization.clock import Words, draw, draw_keys
+from qsim.engines.uniformization.clock import draw
+from qsim.engines.vector.draws import Words, draw_keys
 from qsim.model.process import JumpProcess
 from qsim.model.study import Study
 from qsim.replication.simulator import Block, Sample, Sampler

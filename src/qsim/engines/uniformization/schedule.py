@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qsim.core.arrays import Bools, Floats, Ints
-from qsim.engines.uniformization.clock import Words
-from qsim.engines.uniformization.lanes import Lanes, item, lane_step, repeat, where
+from qsim.engines.vector.draws import Words
+from qsim.engines.vector.lanes import Lanes, item, lane_step, repeat, where
 
 NOWHERE = -1
 

@@ -3,8 +3,10 @@
 import numpy as np
 
 from qsim.core.arrays import Floats
-from qsim.engines.uniformization.clock import Words, fire, run_out, wait, wind
-from qsim.engines.uniformization.lanes import (
+from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
+from qsim.engines.vector.draws import Words
+from qsim.engines.vector.lanes import (
     WIDTH,
     how_many,
     lane_kernel,
@@ -15,7 +17,6 @@ from qsim.engines.uniformization.lanes import (
     tally,
     where,
 )
-from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
 
 
 def fits(schedule: Schedule) -> bool:

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qsim.core.arrays import Floats, Ints
-from qsim.engines.uniformization.clock import Words, fire, run_out, wait, wind
-from qsim.engines.uniformization.lanes import (
+from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, channel_rate
+from qsim.engines.vector.draws import Words
+from qsim.engines.vector.lanes import (
     WIDTH,
     aligned,
     first_lane,
@@ -24,7 +26,6 @@ from qsim.engines.uniformization.lanes import (
     repeat,
     store,
 )
-from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, channel_rate
 
 # Row i is 1 for the children after the i-th: those whose running sums include it.
 _LATER = np.triu(np.ones((WIDTH, WIDTH)), 1)
