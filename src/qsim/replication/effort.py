@@ -3,6 +3,7 @@
 import numpy as np
 
 from qsim.model.study import Study
+from qsim.theory.traffic import throughput
 
 
 def expected_events(study: Study) -> float:
@@ -28,6 +29,5 @@ def expected_events(study: Study) -> float:
     routing = np.zeros((len(entering),) * 2)
     routes = network.route_source, network.route_target
     np.maximum.at(routing, routes, peaks[network.route_probability])
-    routing *= (1 - 1e-9) / np.maximum(routing.sum(axis=1, keepdims=True), 1)
-    visits = np.linalg.solve(np.eye(len(entering)) - routing.T, entering)
+    visits = throughput(entering, routing / np.maximum(routing.sum(axis=1, keepdims=True), 1))
     return float(population + np.minimum(visits, most_visits).sum())

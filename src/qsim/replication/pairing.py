@@ -22,7 +22,7 @@ class Paired:
     """
 
     def __init__(self, experiments: Sequence[Experiment]) -> None:
-        self.experiments = experiments
+        self.experiments, self.study = experiments, experiments[0].study
         self.block_size = min(experiment.block_size for experiment in experiments)
         self.events = sum(experiment.events for experiment in experiments)
 
@@ -37,7 +37,7 @@ class Paired:
             if not tallies:
                 baseline = own
             for part in PARTS:
-                theirs, mine = shared_points(self.experiments[0].study, experiment.study, part)
+                theirs, mine = shared_points(self.study, experiment.study, part)
                 squares = {
                     key: ((values[mine] - baseline[part][key][theirs]) ** 2).sum(axis=1)
                     for key, values in own[part].items()

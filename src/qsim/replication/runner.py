@@ -27,6 +27,7 @@ _LONG_RUN_SHARE = 25  # a long run counts for this many ordinary replications
 class Blocks(Protocol):
     """One experiment, or several that share their random numbers."""
 
+    study: Study
     block_size: int
     events: float
 
@@ -134,7 +135,7 @@ class Runner:
 
         saved = {index for index in indices if store.has(index, size(index))} if store else set()
         missing = ((self.seed, index, size(index)) for index in indices if index not in saved)
-        threads = self.simulator.releases_gil
+        threads = self.simulator.releases_gil and not self.blocks.study.process
         fresh = parallel.in_order(self.blocks.run_block, missing, self.plan.jobs, threads)
         for index in indices:
             if store and index in saved:

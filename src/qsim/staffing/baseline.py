@@ -10,6 +10,7 @@ from qsim.staffing.goals import ABANDON, Goal
 from qsim.staffing.layout import Layout
 from qsim.theory.erlang import erlang
 from qsim.theory.stability import check_stable
+from qsim.theory.traffic import open_to_exit, throughput
 
 
 def erlang_schedule(layout: Layout, goals: Sequence[Goal]) -> Ints:
@@ -69,13 +70,12 @@ def _demand(layout: Layout, station: str) -> tuple[Floats, Floats, Floats]:
     arrival, network = layout.total(layout.outside) / lengths, layout.study.network
     served = ~network.route_after_abandon
     for interval in range(layout.count if served.any() else 0):
-        inflow = np.zeros((arrival.shape[1],) * 2)
-        routes = network.route_target[served], network.route_source[served]
-        inflow[routes] = probability[interval, served]
-        # A loop that nobody leaves has no solution, so let a few leave it.
-        leak = 1e-3 * (np.abs(np.linalg.eigvals(inflow)).max() > 1 - 1e-9)
-        balance = np.eye(len(inflow)) - (1 - leak) * inflow
-        arrival[interval] = np.linalg.solve(balance, arrival[interval])
+        routing = np.zeros((arrival.shape[1],) * 2)
+        routes = network.route_source[served], network.route_target[served]
+        routing[routes] = probability[interval, served]
+        if not open_to_exit(routing).all():  # a loop that nobody leaves would have no end of load
+            routing *= 0.999
+        arrival[interval] = throughput(arrival[interval], routing)
     members = layout.members(station)
     arrival, service, abandon = (np.maximum(x[:, members], 0) for x in (arrival, service, abandon))
     total = arrival.sum(axis=1)

@@ -28,7 +28,8 @@ class _Check:
             goals,
             arrivals,
         )
-        self.block_size, self.events = experiment.block_size, experiment.events
+        self.study, self.block_size = experiment.study, experiment.block_size
+        self.events = experiment.events
 
     def run_block(self, seed: int, index: int, size: int) -> Tally:
         block = self.experiment.block(seed, index, size)
