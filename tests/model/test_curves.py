@@ -20,6 +20,7 @@ def traced(spec, end=20.0, kind="rate"):
         ("10 + 5*sin(t)", 20, 205 - 5 * math.cos(20)),
         ("abs(sin(t))", 2 * math.pi, 4),
         ("sqrt(t)", 9, 18),
+        ("2·π − 3×t^2", 1, 2 * math.pi - 1),
         ("5*(t % 4 < 1)", 8, 10),
         ("1e6*exp(-((t - 5.123)/1e-6)^2)", 20, math.sqrt(math.pi)),
         ("1 + 1e7*(7.3 < t < 7.300001)", 20, 30),

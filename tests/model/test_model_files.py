@@ -203,3 +203,25 @@ def test_any_damage_to_a_file_gives_a_study_or_our_own_error(tmp_path_factory, s
         assert "model.toml" in str(error)
     else:
         assert study.queue_names
+
+
+ONE = "[stations.a]\nservers = 1\nservice_rate = 1\n"
+OVERSIZED = {
+    "dotted key": "a." * 500_000 + "a = 1",
+    "nested too deeply": "x = " + "[" * 100_000,
+    "QSIM_MAX_STATIONS": "[stations.a]\nservers = 1\n"
+    + "".join(f"[stations.a.classes.c{n}]\nservice_rate = 1\n" for n in range(2000)),
+    "QSIM_MAX_CURVE_PIECES": ONE
+    + "arrival_rate = { at = [0, 1e-9], values = [1, 2], period = 2e-9 }",
+    "QSIM_MAX_CURVE_VALUES": "".join(
+        f'[stations.s{n}]\nservers = 1\nservice_rate = "2 + sin({500 + n}*t)"\n' for n in range(900)
+    ),
+    "QSIM_MAX_EVENTS": ONE + "arrival_rate = 1e14",
+    "QSIM_MAX_ROWS": "".join(ONE.replace(".a", f".s{n}") for n in range(1000)),
+}
+
+
+@pytest.mark.parametrize("words", OVERSIZED)
+def test_oversized_models_are_refused_before_the_work_starts(tmp_path, words):
+    with pytest.raises(qsim.InputError, match=words):
+        qsim.run(load(tmp_path, "[study]\nhorizon = 20\n" + OVERSIZED[words]))

@@ -14,6 +14,7 @@ DEFAULTS: dict[str, float] = {
     "points": 100_000,
     "rows": 20_000_000,
     "curve_pieces": 200_000,
+    "curve_operations": 200_000_000,
     "curve_values": 20_000_000,
     "states": 5_000_000,
     "state_updates": 1e12,

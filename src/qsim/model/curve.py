@@ -101,6 +101,7 @@ class Traced(Curve):
 
     function: Callable[[Floats], Floats]
     bounder: Bounder | None = None
+    operations: int = 1
 
     def _values(self, t: Floats) -> Floats:
         return self.function(t)
@@ -114,7 +115,8 @@ class Traced(Curve):
 
     def timeline(self, end: float) -> Timeline:
         if end not in self._timelines:
-            self._timelines[end] = trace(self, end, self.bounder, whole=self.kind == "count")
+            whole = self.kind == "count"
+            self._timelines[end] = trace(self, end, self.bounder, self.operations, whole=whole)
         return self._timelines[end]
 
 
@@ -178,7 +180,7 @@ def _expression(text: str, kind: Kind) -> Curve:
     formula = Formula(text)
     if not formula.uses_time:
         return make_curve(float(formula(np.zeros(()))), kind)
-    return Traced(kind, formula, formula.bounds)
+    return Traced(kind, formula, formula.bounds, formula.operations)
 
 
 def _steps(spec: Mapping[str, Any], kind: Kind, time_unit: str | None) -> Curve:

@@ -16,6 +16,7 @@ TOP_KEYS = ("name", "clock", "time_unit", "demand_level", "stations", "process")
 STUDY_KEYS = ("over", "horizon", "step", "times", "starts_at", "customers", "answer_within")
 
 _KEY_PART = re.compile(r"""\s*(?:("(?:[^"\\]|\\["\\])*")|'([^']*)'|([^."']+?))\s*(?:\.|$)""")
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*){24}""")
 
 
 def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
@@ -85,6 +86,8 @@ def edit(document: dict[str, Any], key: str, value: Any) -> None:
 
 
 def parse(text: str) -> dict[str, Any]:
+    if _LONG_KEY.search(text):  # tomllib takes time in the square of a key's parts
+        raise ModelError("a dotted key has more parts than any model needs; shorten it")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

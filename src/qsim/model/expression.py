@@ -71,6 +71,7 @@ _OPERATORS: dict[type, _Operation] = {
 }
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _TIME = "t"
+_SPELLINGS = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"})
 
 _Step = _Operation | float | str
 
@@ -83,7 +84,7 @@ class Formula:
         limits.check("expression_length", len(text), "characters in an expression")
         try:
             with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(" ".join(text.replace("^", "**").split()), mode="eval")
+                tree = ast.parse(" ".join(text.translate(_SPELLINGS).split()), mode="eval")
             self._steps = _steps(tree.body, 1)
         except ModelError:
             raise
@@ -102,6 +103,10 @@ class Formula:
     @property
     def uses_time(self) -> bool:
         return _TIME in self._steps
+
+    @property
+    def operations(self) -> int:
+        return len(self._steps)
 
     def __call__(self, t: Floats) -> Floats:
         value = self._run(t, np.float64, lambda operation: operation.at_points)

@@ -30,7 +30,7 @@ def located(key: str) -> Iterator[None]:
     except ModelError as error:
         raise error.under(key) from error.__cause__
     except LimitError as error:
-        raise LimitError(f"{key}: {error}") from None
+        raise LimitError(f"{key}: {error}" if key else str(error)) from None
 
 
 def check_keys(

@@ -13,7 +13,7 @@ from qsim.core.errors import InputError, ModelError
 from qsim.model.curve import Curve, Steps, Traced
 from qsim.model.keys import located
 from qsim.model.queue import Queue
-from qsim.model.timeline import Timeline
+from qsim.model.timeline import Timeline, check_size
 
 
 class Rates(NamedTuple):
@@ -97,11 +97,13 @@ def build_network(
     that is given.
     """
     parts: dict[Curve, Timeline] = {}
+    curves = len({curve for queue in queues for curve in queue.curves().values()})
     for queue in queues:
         for key, curve in queue.curves().items():
             if curve not in parts:
                 with located(key):
                     parts[curve] = _timeline(curve, end, discrete, hold_from)
+                    check_size(len(parts[curve].breaks), curves)
     column = {curve: number for number, curve in enumerate(parts)}
     index = {queue.name: number for number, queue in enumerate(queues)}
     stations = {name: n for n, name in enumerate(dict.fromkeys(q.station for q in queues))}

@@ -66,7 +66,7 @@ class Study(Spec):
                 with located(f"study.{key}"):
                     keys[key] = duration(keys[key], unit)
         if isinstance(keys.get("stations"), Mapping):
-            limits.check("stations", len(keys["stations"]), "stations")
+            limits.check("stations", sum(map(_queue_count, keys["stations"].values())), "queues")
         keys.setdefault("over", "time" if keys.get("customers") is None else "customers")
         try:
             super().__init__(**keys)
@@ -247,7 +247,6 @@ class Study(Spec):
             raise ModelError(f"a study needs stations or else a JumpProcess; {mend}", "stations")
         if self.process and (self.clock == "discrete" or self.over == "customers"):
             raise ModelError("it runs in continuous time, over time or in steady state", "process")
-        limits.check("stations", len(self.queue_names), "queues")
         poisson = self.queues and all(queue.poisson_arrivals for queue in self.queues)
         if self.level and not (poisson and self.over == "time"):
             raise ModelError(
@@ -271,6 +270,13 @@ class Study(Spec):
         names = ", ".join(self.queue_names[:4]) + ", ..." * (len(self.queue_names) > 4)
         title = f"{self.name!r}: " if self.name else ""
         return f"Study({title}{names}; {span.get(self.over, 'in steady state')})"
+
+
+def _queue_count(station: object) -> int:
+    """The queues of a station that has not been checked yet."""
+    keys = vars(station) if isinstance(station, Station) else station
+    classes = keys.get("classes") if isinstance(keys, Mapping) else None
+    return max(len(classes), 1) if isinstance(classes, Mapping) else 1
 
 
 def load(path: files.PathLike) -> Study:

@@ -20,6 +20,10 @@ def tidy(times: ArrayLike) -> Floats:
     return np.where((digits < 0) | (digits > 22), times, np.round(times * scale) / scale)
 
 
+def check_size(cells: int, curves: int) -> None:
+    limits.check("curve_values", cells * curves, "pieces of all the curves", "smooth them")
+
+
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """Curves on common cells, as arrays that compiled code can read.
@@ -50,8 +54,7 @@ class Timeline:
     def stack(cls, parts: Sequence["Timeline"], extra_breaks: ArrayLike = ()) -> "Timeline":
         """The curves of all the parts, in order, on the union of their cells."""
         breaks = np.unique(np.concatenate([*(p.breaks for p in parts), np.ravel(extra_breaks)]))
-        curves = sum(part.coefficients.shape[1] for part in parts)
-        limits.check("curve_values", len(breaks) * curves, "curve pieces in all")
+        check_size(len(breaks), sum(part.coefficients.shape[1] for part in parts))
         jumps = np.isin(breaks, np.concatenate([part.breaks[part.jumps] for part in parts]))
         return cls(breaks, np.concatenate([p._expanded_at(breaks) for p in parts], axis=1), jumps)
 

@@ -21,12 +21,19 @@ _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
 _FINITE = 1e12  # stands in for infinity while a whole-number curve is traced
 
 
-def trace(function: Function, end: float, bounder: Bounder | None, *, whole: bool) -> Timeline:
+def trace(
+    function: Function, end: float, bounder: Bounder | None, operations: int, *, whole: bool
+) -> Timeline:
     """A one-curve Timeline for `function` on [0, `end`]; a step function if `whole`."""
     if end == 0:
         return Timeline.of_steps([0.0], function(np.zeros(1)))
 
+    spent = 0
+
     def finite(t: Floats) -> Floats:
+        nonlocal spent
+        spent += operations * t.size
+        limits.check("curve_operations", spent, "operations to trace a curve", "smooth it")
         values = function(t.ravel()).reshape(t.shape)
         return np.minimum(values, _FINITE) if whole else values
 
