@@ -14,6 +14,7 @@ from qsim.replication.experiment import PILOT
 from qsim.replication.simulator import Block, Simulator
 
 _POINTS = 512
+_PILOT_SIZE, _SMALL_PILOT_SIZE = 32, 8
 _MEMORIES_WANTED, _MEMORIES_NEEDED, _MEMORIES_DROPPED = 40, 20, 6
 _ARRIVALS_WANTED, _EVENTS_WANTED, _MOST_STRETCH = 50, 2000, 16
 _LONGEST_PILOT = 1e13
@@ -37,7 +38,7 @@ def find_warm_up(study: Study, simulator: Simulator, seed: int) -> WarmUp:
     while a bias smaller than the pilot's noise remains, so six more autocorrelation times go too.
     The cost is reckoned from events, never from a clock, so a seed always gives the same answer.
     """
-    size = 32 if simulator.releases_gil else 8
+    size = _PILOT_SIZE if simulator.releases_gil else _SMALL_PILOT_SIZE
     speed = _PROCESS_EVENTS_PER_SECOND if study.process else simulator.events_per_second
     budget = limits.limit("pilot_seconds") * speed / size
     step = _first_step(study, budget)
@@ -54,8 +55,10 @@ def find_warm_up(study: Study, simulator: Simulator, seed: int) -> WarmUp:
     drift = max(map(_mser, paths.mean(axis=2).T))
     dropped = step * min(drift + _MEMORIES_DROPPED * memory, _POINTS)
     settled = _MEMORIES_NEEDED * memory <= _POINTS
-    # A cheap model is watched for longer than it needs, for narrower intervals.
-    stretch = 1 if study.end else min(max(_EVENTS_WANTED // (cost + 1), 1), _MOST_STRETCH)
+    # A small pilot often stops a doubling early, and short runs give skewed averages. A cheap
+    # model is watched for longer still, for narrower intervals.
+    least = 2 if size < _PILOT_SIZE and 4 * cost <= budget else 1
+    stretch = 1 if study.end else min(max(_EVENTS_WANTED // (cost + 1), least), _MOST_STRETCH)
     return WarmUp(dropped, step * _POINTS * stretch, late.mean(axis=(0, 2)), settled)
 
 
