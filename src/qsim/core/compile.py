@@ -1,7 +1,12 @@
 """The decorator for compiled kernels, and the notice that a first run is compiling."""
 
+import contextlib
+import functools
+import hashlib
+import inspect
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast, overload
 
 import numba
@@ -29,11 +34,34 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
         _KERNEL_MODULES.add(function.__module__)
         settings = {"nogil": True, "error_model": "numpy", "cache": True} | options
         try:
-            return cast(Function, numba.njit(**settings)(function))
+            compiled = numba.njit(**settings)(function)
         except RuntimeError:
-            return cast(Function, numba.njit(**settings | {"cache": False})(function))
+            compiled = numba.njit(**settings | {"cache": False})(function)
+        # numba only notices a change in the kernel's own file, and an upgrade may change a callee.
+        with contextlib.suppress(AttributeError):
+            index = compiled._cache._cache_file
+            index._source_stamp = index._source_stamp, _neighbours(function.__module__)
+        return cast(Function, compiled)
 
     return decorate if function is None else decorate(function)
+
+
+@functools.cache
+def _neighbours(module: str) -> tuple[str, ...]:
+    """Hashes of a module's folder, and of those in its package from which it takes names."""
+    homes = {module}
+    for value in vars(sys.modules[module]).values() if module in sys.modules else ():
+        homes.add(getattr(value, "__name__" if inspect.ismodule(value) else "__module__", module))
+    package = module.partition(".")[0]
+    mine = (home for home in homes if str(home).partition(".")[0] == package)
+    paths = (getattr(sys.modules.get(home), "__file__", None) for home in mine)
+    return tuple(sorted({_hash_folder(Path(path).parent) for path in paths if path}))
+
+
+@functools.cache
+def _hash_folder(folder: Path) -> str:
+    sources = (path.read_bytes() for path in sorted(folder.glob("[_a-zA-Z]*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
