@@ -12,6 +12,7 @@ from qsim.engines.vector.draws import Words
 from qsim.engines.vector.lanes import (
     WIDTH,
     Lanes,
+    align_stack,
     how_many,
     lane_kernel,
     lane_step,
@@ -51,6 +52,7 @@ def _advance(
     levels: Floats,
     paths: Paths,
 ) -> None:
+    align_stack()
     replications = len(keys)
     shared = 1.0 if schedule.servers.shape[1] == 1 else 0.0
     for first in range(0, replications, WIDTH):

@@ -8,6 +8,7 @@ from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
 from qsim.engines.vector.draws import Words
 from qsim.engines.vector.lanes import (
     WIDTH,
+    align_stack,
     how_many,
     lane_kernel,
     load,
@@ -37,6 +38,7 @@ def advance(schedule: Schedule, keys: Words, levels: Floats, paths: Paths) -> No
 def _advance(
     schedule: Schedule, arrivals: Floats, keys: Words, levels: Floats, paths: Paths
 ) -> None:
+    align_stack()
     replications = len(keys)
     for first in range(0, replications, WIDTH):
         level = load(levels, first)

@@ -120,6 +120,17 @@ _define([operator.rshift], {WORDS: (WORDS, _Builder.lshr)})
 
 
 @_intrinsic
+def align_stack(_: Any) -> Any:
+    """Keep the calling kernel's spilled vectors within cache lines, at the cost of a register."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.alignstack = _CACHE_LINE
+        builder.function.attributes.add("nounwind")  # llvmlite drops an alignment that stands alone
+
+    return types.none(), emit
+
+
+@_intrinsic
 def repeat(_: Any, value: Any) -> Any:
     """Return the real `value` in every lane."""
 
