@@ -1,4 +1,4 @@
-"""Coverage of intervals, and the gain from pairing: the table in docs/background/replications.md."""
+"""Coverage, and the gain from pairing: the table in docs/background/replications.md."""
 
 import numpy as np
 
@@ -31,7 +31,10 @@ def pairing():
 def main():
     moments = ["mean", "variance", "skewness", "kurtosis"]
     rows = {
-        f"Coverage of {', '.join(moments)}; 1,000 replications": coverage(moments, replications=1000),
+        f"Coverage of {', '.join(moments)}; 1,000 replications": coverage(
+            moments,
+            replications=1000,
+        ),
         "Coverage of the mean with `precision=0.02`": coverage(["mean"], precision=0.02),
         "Paired over independent variance, 10 against 11 servers: overall, worst time": pairing(),
     }

@@ -19,7 +19,6 @@ from qsim.results.metrics import METRICS
 from qsim.results.plotting import axes, axis_label, literal, picture
 from qsim.results.storage import fingerprint
 from qsim.studies.choosing import choose_method
-from qsim.theory.customers import customer_tables, has_customer_tables
 from qsim.theory.erlang import erlang
 from qsim.theory.stability import check_stable
 from qsim.theory.station import station_metrics
@@ -47,11 +46,9 @@ __all__ = [
     "check_stable",
     "check_writable",
     "choose_method",
-    "customer_tables",
     "erlang",
     "fingerprint",
     "get_method",
-    "has_customer_tables",
     "integrate",
     "kernel",
     "line_refusal",

@@ -29,7 +29,13 @@ def test_the_saved_model_is_the_study(counts, tmp_path):
 
 def test_rates_cover_the_observed_hours(counts):
     document, desk = model(counts, servers=200, answer_within="20 s")
-    assert document["study"] == {"over": "time", "horizon": 240, "step": 1, "answer_within": "20 s"}
+    assert document["study"] == {
+        "over": "time",
+        "starts_at": "08:00",
+        "horizon": 240,
+        "step": 1,
+        "answer_within": "20 s",
+    }
     assert desk["servers"] == 200
     assert desk["arrival_rate"]["at"] == list(range(0, 240, 30))
     means = counts.calls.to_numpy().reshape(15, 8).mean(axis=0)

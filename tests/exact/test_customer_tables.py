@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import qsim
-from qsim import kit
+from qsim.theory.customers import customer_tables, has_customer_tables
 
 
 def desk(answer_within=0.4, **keys):
@@ -54,7 +54,7 @@ def follow(study, start, ahead):
 )
 def test_tables_match_a_customer_followed_forwards(keys):
     study = desk(**keys)
-    tables = kit.customer_tables(study, 0, 9)
+    tables = customer_tables(study, 0, 9)
     for point, ahead in [(0, 8), (3, 2), (5, 4), (16, 5)]:
         found = [table[point, ahead] for table in tables.for_arrivals().values()]
         assert found == pytest.approx(follow(study, study.points[point], ahead), abs=2e-7)
@@ -64,8 +64,8 @@ def test_steps_can_replace_the_servers():
     steps = [0, 1, 2.5], [4, 1, 3]
     for keys in ({}, {"abandon_rate": "1 + t"}):
         study = desk(servers={"at": steps[0], "values": steps[1]}, waiting_room=2, **keys)
-        written = kit.customer_tables(study, 0, 12).for_arrivals()
-        passed = kit.customer_tables(desk(waiting_room=2, **keys), 0, 12, servers=steps)
+        written = customer_tables(study, 0, 12).for_arrivals()
+        passed = customer_tables(desk(waiting_room=2, **keys), 0, 12, servers=steps)
         for metric, table in passed.for_arrivals().items():
             assert table == pytest.approx(written[metric], abs=1e-9)
             assert not table[4, 3:].any()
@@ -73,7 +73,7 @@ def test_steps_can_replace_the_servers():
 
 def test_a_line_that_stops_for_ever():
     study = desk(servers={"at": [0, 3], "values": [1, 0]}, service_rate=20)
-    tables = kit.customer_tables(study, 0, 3)
+    tables = customer_tables(study, 0, 3)
     assert tables.stranded[11] == pytest.approx(stats.poisson.cdf([0, 1, 2], 5))
     assert np.isinf(tables.wait_mean[11:]).all()
     assert tables.wait_mean[0] == pytest.approx([0, 0.05, 0.1])
@@ -81,7 +81,7 @@ def test_a_line_that_stops_for_ever():
 
 def test_a_long_stiff_cell_settles_at_once():
     study = desk(servers={"at": [0, 3.9], "values": [2, 3]}, service_rate=1e9)
-    wait = kit.customer_tables(study, 0, 5).wait_mean[0]
+    wait = customer_tables(study, 0, 5).wait_mean[0]
     assert wait * 2e9 == pytest.approx([0, 0, 1, 2, 3], abs=1e-6)
 
 
@@ -94,4 +94,4 @@ def test_which_queues_have_tables():
         "general": {"servers": 1, "service": {"dist": "deterministic", "mean": 1}},
     }
     study = qsim.Study(stations=stations, horizon=1)
-    assert [kit.has_customer_tables(study, q) for q in range(5)] == [0, 1, 1, 0, 0]
+    assert [has_customer_tables(study, q) for q in range(5)] == [0, 1, 1, 0, 0]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import qsim
@@ -240,6 +240,15 @@ def test_the_log_has_a_row_for_each_visit():
     discipline=st.sampled_from(["fcfs", "priority", "preemptive-priority"]),
     drop=st.sampled_from(["resume", "restart", "finish"]),
     full=st.sampled_from(["leave", "stay"]),
+)
+@example(
+    unit=1 / 3,
+    times=[[], [0, 0, 2, 3, 6, 7, 15]],
+    durations=[1, 4, 2, 4],
+    servers=[3, 3, 3],
+    discipline="fcfs",
+    drop="resume",
+    full="stay",
 )
 def test_the_unit_of_time_changes_no_outcome(
     unit, times, durations, servers, discipline, drop, full

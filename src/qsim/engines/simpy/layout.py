@@ -38,6 +38,8 @@ class Route(NamedTuple):
 class StationLayout(NamedTuple):
     changes: Floats
     """The instants, from 0, at which the servers or the capacity change."""
+    change_times: Floats
+    """The same before rounding, from which later times are reckoned."""
     servers: Floats
     capacity: Floats
     ranks: int
@@ -133,6 +135,7 @@ class Layout:
         servers, room = values[changed].T
         return StationLayout(
             instants(timeline.breaks[changed]),
+            timeline.breaks[changed],
             servers,
             servers + room,
             ranks,

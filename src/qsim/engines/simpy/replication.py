@@ -115,7 +115,7 @@ class Replication:
 
     def _plan_staffing(self, station: Station, change: int) -> None:
         if change < len(station.layout.changes):
-            time = float(station.layout.changes[change])
+            time = float(station.layout.change_times[change])
             self.agenda.at(time, STAFFING, self._change_staffing, (station, change))
 
     def _change_staffing(self, timer: Timer) -> None:
