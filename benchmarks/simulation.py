@@ -152,12 +152,15 @@ def scaling() -> Iterator[Figure]:
         ("recursion", shop, shop.replace(customers=2000), 50_000, "flow_time_mean"),
         ("discrete", ward, ward.replace(horizon=2000), 5_000, "mean"),
     ):
-        base, *tenfolds = race(
-            runner(study, method, replications),
+        once = runner(study, method, replications)
+        ten_runs, *tenfolds = race(
+            # Ten runs, since the best of several short turns would be luckier than a long one.
+            lambda once=once: [once() for _ in range(10)][-1],
             runner(longer, method, replications),
             runner(study, method, 10 * replications),
             rounds=3,
         )
+        base = Timed(ten_runs.seconds / 10, ten_runs.answer)
         agrees = error(base.answer, tenfolds[1].answer, metric) < 1 / np.sqrt(replications)
         for what, timed in zip(("horizon", "replications"), tenfolds, strict=True):
             yield Figure(

@@ -48,9 +48,12 @@ class Experiment:
             self._tally_counts(tally, counts)
             ratios = self._ratios(sample, counts, block)
             tally.record_rows("means", {key: sums.ratio_sums(ratio) for key, ratio in ratios})
-        for place, values in enumerate(sample.flow_times.values()):
-            tally.record_powers(f"flow{place}", np.ascontiguousarray(values, dtype=float)[None])
-        tally.keys["flows"] = [Key(queue, "flow_time") for queue in sample.flow_times]
+        groups: dict[int, str] = {}  # a lone station's times are the end-to-end ones: sum them once
+        for queue, values in sample.flow_times.items():
+            if id(values) not in groups:
+                groups[id(values)] = group = f"flow{len(groups)}"
+                tally.record_powers(group, np.ascontiguousarray(values, dtype=float)[None])
+            tally.keys.setdefault(groups[id(values)], []).append(Key(queue, "flow_time"))
         tally.record_rows("totals", {k: sums.ratio_sums(r) for k, r in sample.totals.items()})
         return tally
 
@@ -75,10 +78,10 @@ class Experiment:
         with np.errstate(all="ignore"):
             if self.study.over != "customers":
                 found.series |= self._count_series(tally)
-            for place, (queue, _, _) in enumerate(tally.keys["flows"]):
-                moments = intervals.moments(*_averaged(tally, f"flow{place}"))
-                for name in ("mean", "variance"):
-                    found.series[Key(queue, f"flow_time_{name}")] = _row(moments[name], 0)
+            for group in (name for name in tally.keys if name.startswith("flow")):
+                moments = intervals.moments(*_averaged(tally, group))
+                for key, name in itertools.product(tally.keys[group], ("mean", "variance")):
+                    found.series[Key(key.queue, f"flow_time_{name}")] = _row(moments[name], 0)
             for name, kinds, into in (
                 ("means", METRICS, found.series),
                 ("totals", TOTALS, found.totals),

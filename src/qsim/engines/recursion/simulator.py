@@ -70,8 +70,9 @@ class _LineSampler(Sampler):
         while (flow_times := self._flow_times(block, extra)) is None:
             extra = 2 * extra + WIDTH
         visits = block.size * self.customers * len(self.names)
-        if block.size % WIDTH:
-            flow_times = {name: table[:, : block.size] for name, table in flow_times.items()}
+        first, *others = (table[:, : block.size] for table in flow_times.values())
+        tables = [first, *others, sum(others, first)]
+        flow_times = dict(zip([*self.names, END_TO_END], tables, strict=True))
         return Sample(flow_times=flow_times, counters={"events": visits + visits / len(self.names)})
 
     def _likely_extra(self) -> int:
@@ -110,8 +111,7 @@ class _LineSampler(Sampler):
             if station in self.overtaking:
                 numbers = np.empty_like(times)
                 numbers[:] = np.arange(len(times))[:, None] - self.backlog
-        first, *others = found.values()
-        return found | {END_TO_END: sum(others, first)}
+        return found
 
     def _arrival_times(self, block: Block, extra: int) -> tuple[Floats, Floats]:
         """The table of arrival times, and the time before which none is missing from it."""

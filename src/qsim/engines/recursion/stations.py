@@ -13,10 +13,12 @@ from qsim.engines.vector.lanes import (
     how_many,
     lane_kernel,
     load,
+    repeat,
     store,
     where,
 )
 
+_CACHED_SERVERS = 3072  # over all the replications in hand
 _MOST_SORTED_SERVERS = 400  # measured: beyond this a heap for each replication is faster
 
 
@@ -25,7 +27,8 @@ def serve(times: Floats, stays: Floats, servers: float) -> None:
     if servers >= len(times):
         times += stays
     elif servers <= _MOST_SORTED_SERVERS:
-        _serve_sorted(times, stays, aligned(int(servers), WIDTH))
+        vectors = max(_CACHED_SERVERS // (int(servers) * WIDTH), 1)
+        _serve_sorted(times, stays, aligned(vectors, int(servers) * WIDTH))
     else:
         _serve_by_heap(times, stays, int(servers))
 
@@ -40,24 +43,29 @@ def accumulate(gaps: Floats) -> None:
 
 @lane_kernel
 def _serve_sorted(times: Floats, stays: Floats, free: Floats) -> None:
-    """Kiefer and Wolfowitz: `free` holds the times at which servers fall free, in order."""
+    """Kiefer and Wolfowitz: `free` holds the times at which servers fall free, in order.
+
+    It has room for as many replications as stay in the cache, so tables are read along their rows.
+    """
     rows, width = times.shape
-    last = free.size - WIDTH
-    for lane in range(0, width, WIDTH):
-        for server in range(free.size):
-            store(free, server, 0.0)
+    servers = free.shape[1] // WIDTH
+    for strip in range(0, width, len(free) * WIDTH):
+        for server in range(0, free.size, WIDTH):
+            store(free, server, repeat(0.0))
         for row in range(rows):
-            place = row * width + lane
-            arrival, wait = load(times, place), load(free, 0) - load(times, place)
-            stay = where(wait < 0.0, 0.0, wait) + load(stays, place)
-            later = arrival + stay
-            store(stays, place, stay)
-            store(times, place, later)
-            for server in range(0, last, WIDTH):
-                other = load(free, server + WIDTH)
-                store(free, server, where(other < later, other, later))
-                later = where(later < other, other, later)
-            store(free, last, later)
+            for lane in range(0, min(len(free) * WIDTH, width - strip), WIDTH):
+                place, first = row * width + strip + lane, lane * servers
+                last = first + (servers - 1) * WIDTH
+                arrival, wait = load(times, place), load(free, first) - load(times, place)
+                stay = where(wait < 0.0, 0.0, wait) + load(stays, place)
+                later = arrival + stay
+                store(stays, place, stay)
+                store(times, place, later)
+                for server in range(first, last, WIDTH):
+                    other = load(free, server + WIDTH)
+                    store(free, server, where(other < later, other, later))
+                    later = where(later < other, other, later)
+                store(free, last, later)
 
 
 @kernel
