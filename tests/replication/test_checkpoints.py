@@ -21,7 +21,14 @@ def run(folder=None, study=STUDY, **arguments):
 def start(folder, *arguments):
     """Start `qsim run` in its own process group, and wait for it to finish two blocks."""
     words = [sys.executable, "-m", "qsim", "run", *map(str, arguments), "--checkpoint", folder]
-    process = subprocess.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    process = subprocess.Popen(
+        words,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        # A test run started in the background would pass on its own deafness to Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     while len(list(folder.glob("block-*"))) < 2:
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.01)
