@@ -93,7 +93,8 @@ def compare(
     terminal.say(study.name or model)
     terminal.say(f"Reference: {wording.provenance(found.reference)}\n")
     views.ranking_grid(found).print()
-    terminal.say(f"\n{textwrap.fill(found.advice, min(shutil.get_terminal_size().columns, 100))}")
+    width = min(shutil.get_terminal_size().columns, 100)
+    terminal.say(f"\n{textwrap.fill(found.advice, width, break_on_hyphens=False)}")
     _finish(found, out, report, limit, scored=bool(found.results))
 
 

@@ -80,11 +80,33 @@ def compare(
 
 
 def _nothing_fits(study: qsim.Study, asked: dict[str, isolation.Failure]) -> qsim.DoesNotFitError:
-    everyone = [*contenders.gather(None, (), 1), *contenders.gather("exact", (), 1)]
+    everyone = contenders.gather(None, (), 1)
     fitting = [each.label for each in everyone if each.obstacle(study) is None]
     why = [f"{label} does not fit this study: {each.message}" for label, each in asked.items()]
     if not why:
-        special = [kit.FEATURES[name] for name in sorted(study.features - kit.JACKSON)]
-        why = [f"no registered closure fits this study, which has {'; '.join(special)}"]
-    mend = f"Closures that fit: {', '.join(fitting)}" if fitting else "Simulate it with `qsim run`"
+        why = [f"no registered closure fits this study{_nearest(study, everyone)}"]
+    if fitting:
+        mend = f"Closures that fit: {', '.join(fitting)}"
+    elif kit.get_method("exact").refusal(study) is None:
+        mend = "Solve it with `qsim run --method exact`, or simulate it with `qsim run`"
+    else:
+        mend = "Simulate it with `qsim run`"
+        if "general-service" in study.features and study.over != "customers":
+            mend += (
+                ", or make service exponential, as `qsim fit --service-distribution exponential` "
+                "does for a log"
+            )
     return qsim.DoesNotFitError(f"{'; '.join(why)}. {mend}.")
+
+
+def _nearest(study: qsim.Study, everyone: list[contenders.Contender]) -> str:
+    """Why the closure that comes nearest to the study's kind, and then its features, refuses it."""
+
+    def distance(contender: contenders.Contender) -> tuple[int, int]:
+        lacking = study.features.difference(getattr(contender.closure, "fits", ()))
+        return len(lacking & {study.over, study.clock}), len(lacking)
+
+    nearest = min(everyone, key=distance, default=None)
+    if nearest and (obstacle := nearest.obstacle(study)):
+        return f" (the nearest is {nearest.label}, but {obstacle.message})"
+    return ""

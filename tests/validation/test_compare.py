@@ -142,3 +142,26 @@ def test_the_commands_import_nothing_heavy():
     heavy = "{'numpy', 'numba', 'pandas', 'matplotlib'}"
     code = f"import sys, validation.commands; sys.exit(len({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("example", "changes", "mend"),
+    [
+        ("ward", {"over": "time", "horizon": 7}, "run --method exact"),
+        (
+            "erlang-a",
+            {"service_rate": None, "service": {"dist": "deterministic", "mean": 1}},
+            "make service exponential",
+        ),
+    ],
+)
+def test_a_study_that_no_closure_fits_is_told_what_to_do(example, changes, mend):
+    with pytest.raises(qsim.DoesNotFitError, match=mend):
+        validation.compare(qsim.example(example).replace(**changes))
+
+
+def test_the_nearest_closure_says_why_it_does_not_fit():
+    desk = qsim.Station(servers=float("inf"), arrival_rate=1, service_rate=1)
+    study = qsim.Study(stations={"desk": desk}, over="customers", customers=5)
+    with pytest.raises(qsim.DoesNotFitError, match=r"nearest is glassey-seshadri, but .* servers"):
+        validation.compare(study)
