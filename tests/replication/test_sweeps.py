@@ -59,3 +59,14 @@ def test_the_command_writes_one_tidy_table_and_a_plot(command, tmp_path):
 def test_a_bad_scenario_is_named_before_any_is_run():
     with pytest.raises(qsim.ModelError, match=r"scenario servers=2\.5: stations\.desk\.servers"):
         qsim.sweep(STUDY, {"servers": [2, 2.5]})
+
+
+def test_steady_scenarios_are_flat_bars_whose_names_do_not_overlap():
+    study = STUDY.replace(over="steady-state", arrival_rate=9)
+    swept = qsim.sweep(study, {"servers": [9, 10, 11], "abandon_rate": [0.1, 0.2, 0.5]}, "exact")
+    ax = swept.plot()
+    ax.figure.canvas.draw()
+    assert [bar.get_width() for bar in ax.patches] == [r.values("mean")[0] for r in swept.results]
+    names = [name.get_window_extent() for name in ax.get_yticklabels()]
+    assert all(name.count_overlaps(names) == 1 for name in names)
+    assert "mean" in ax.get_xlabel()

@@ -63,20 +63,27 @@ def draw(study: Study, metric: str, lines: Mapping[str, Series], ax: "Axes | Non
     for name, (value, _, low, high) in lines.items():
         if study.over == "steady-state":
             whisker = None if low is None or high is None else [abs(value - low), abs(high - value)]
-            ax.bar([literal(name)], value, yerr=whisker, width=0.5, capsize=5)
+            bars = ax.barh([literal(name)], value, xerr=whisker, height=0.5, capsize=4)
+            ax.bar_label(bars, fmt="%.4g", padding=4)
             continue
         (line,) = ax.plot(study.points, value, label=literal(name))
         if low is not None and high is not None:
             ax.fill_between(study.points, low, high, color=line.get_color(), alpha=0.25, lw=0)
     if study.over == "steady-state":
-        ax.set_xlim(-1, len(ax.get_xticks()))
+        ax.set_ylim(len(ax.get_yticks()), -1)
+        ax.margins(x=0.12)
     else:
         ax.set_xlabel(axis_label(study))
         if len(ax.lines) <= _MOST_IN_A_LEGEND:
             ax.legend(frameon=False)
-    ax.set_ylabel(METRICS[metric].label)
+    name_values(study, ax, METRICS[metric].label)
     ax.set_title(literal(study.name), loc="left")
     return ax
+
+
+def name_values(study: Study, ax: "Axes", text: str) -> None:
+    """Label the axis of the values. Steady-state bars lie flat, to leave room for their names."""
+    (ax.set_xlabel if study.over == "steady-state" else ax.set_ylabel)(literal(text))
 
 
 def check_picture(path: files.PathLike | None, metric: str | None = None) -> None:

@@ -84,7 +84,7 @@ class Sweep:
             if series := (differences if difference else result.series).get(key):
                 plotting.draw(result.study, key.metric, {label(changes): series}, ax)
         what = "difference from the baseline" if difference else METRICS[key.metric].label
-        ax.set_ylabel(plotting.literal(f"{plotting.label(key)}: {what}"))
+        plotting.name_values(baseline.study, ax, f"{plotting.label(key)}: {what}")
         return ax
 
     def _joined(self, totals: bool) -> "pd.DataFrame":
