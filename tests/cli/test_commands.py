@@ -83,3 +83,19 @@ def test_a_bad_flag_is_noticed_before_the_run_starts(command, tmp_path, argument
     assert done.returncode == 2
     assert words in done.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["erlang-a.toml"]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("run erlang-a --queue dsk", "did you mean 'desk'"),
+        ("sweep erlang-a --vary servers=9,10 --queue dsk", "did you mean 'desk'"),
+        ("run ward --totals totals.csv", "has totals"),
+        ("run ward --log log.csv", "leave out the log"),
+    ],
+)
+def test_what_a_study_cannot_give_is_refused_before_the_run(command, tmp_path, words, message):
+    done = command(*words.split(), "--out", "table.csv")
+    assert done.returncode == 2
+    assert message in done.stderr
+    assert not list(tmp_path.glob("*.csv"))

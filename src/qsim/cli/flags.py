@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from qsim import terminal
+from qsim.core.errors import InputError, brief, suggest
+
+if TYPE_CHECKING:
+    from qsim.model.study import Study
 
 Method = Annotated[
     str,
@@ -57,3 +61,12 @@ Totals = Annotated[
 
 def options(pairs: Sequence[str] | None) -> dict[str, str]:
     return dict(terminal.split_pair(pair, "--option") for pair in pairs or ())
+
+
+def check_choices(study: "Study", queue: str | None, totals: Path | None) -> None:
+    """Fail before a run, rather than after it, if the study has no such queue or no totals."""
+    names = [*study.queue_names, *["all"] * (study.over == "customers")]
+    if queue is not None and queue not in names:
+        raise InputError(f"there is no queue {brief(queue)}; {suggest(queue, names)}")
+    if totals and study.over != "time":
+        raise InputError(f'only a study over "time" has totals; write {totals} with --out instead')

@@ -47,6 +47,7 @@ def run(
     study = terminal.load_study(model, settings)
     files.check_writable(out, totals, save, log, plot, reading=model)
     plotting.check_picture(plot, metric)
+    flags.check_choices(study, queue, totals)
     terminal.load_plugins(plugin)
     result = running.run(
         study,

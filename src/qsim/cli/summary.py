@@ -18,7 +18,8 @@ _LEFT_TO_THE_TABLE = ("skewness", "kurtosis", "covariance")
 def print_heading(result: Result, seconds: float) -> None:
     if result.study.name:
         terminal.say(result.study.name)
-    runs = "" if result.replications is None else f", {result.replications:,} replications"
+    count = result.replications
+    runs = "" if count is None else f", {count:,} replication{'s' * (count != 1)}"
     seed = "" if result.seed is None else f", seed {result.seed}"
     terminal.say(f"{result.method}{runs}{seed}, {seconds:.3g} s")
 

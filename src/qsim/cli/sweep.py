@@ -51,6 +51,7 @@ def sweep(
     study = terminal.load_study(model, settings)
     files.check_writable(out, totals, plot, reading=model)
     plotting.check_picture(plot, metric)
+    flags.check_choices(study, queue, totals)
     terminal.load_plugins(plugin)
     pairs = [terminal.split_pair(text, "--vary") for text in vary]
     if len(dict(pairs)) < len(pairs):
@@ -99,8 +100,14 @@ def _draw(swept: Any, metric: str | None, queue: str | None, path: Path) -> None
 
     from qsim.results import plotting
 
-    figure, (above, below) = pyplot.subplots(2, figsize=(8, 7), sharex=True, layout="constrained")
-    swept.plot(metric, queue, ax=plotting.styled(above)).set_xlabel("")
+    bars = swept.results[0].study.over == "steady-state"
+    height = min(max(7, 0.5 * len(swept.scenarios) * bars), 40)
+    figure, (above, below) = pyplot.subplots(
+        2, figsize=(8, height), sharex=not bars, layout="constrained"
+    )
+    swept.plot(metric, queue, ax=plotting.styled(above))
+    if not bars:
+        above.set_xlabel("")
     swept.plot(metric, queue, difference=True, ax=plotting.styled(below)).set_title("", loc="left")
     if legend := below.get_legend():
         legend.remove()

@@ -8,6 +8,7 @@ import numpy as np
 
 from qsim.core.arrays import Floats
 from qsim.model.study import Study
+from qsim.model.units import unit_name
 from qsim.replication.experiment import Experiment
 from qsim.replication.simulator import Simulator
 from qsim.replication.tally import Tally
@@ -49,8 +50,10 @@ class LongRun(Experiment):
         found.totals.clear()
         dropped, kept = float(self.times[0]), float(self.times[-1] - self.times[0])
         found.details |= {"warm_up": dropped, "run_length": kept}
+        plain = "period" if self.study.clock == "discrete" else "time unit"
+        unit = unit_name(self.study.time_unit) if self.study.time_unit else plain
         found.notes.append(
-            f"dropped a warm-up of {dropped:,.6g} from each replication, "
+            f"dropped a warm-up of {dropped:,.6g} {unit}s from each replication, "
             f"and averaged over the next {kept:,.6g}"
         )
         if not self.warm_up.settled:

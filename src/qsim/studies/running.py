@@ -64,6 +64,8 @@ def run(
     """
     wanted = precision_rule(precision, precision_metrics)
     plan = runner.Plan(replications, seed, jobs, wanted, checkpoint, scheduler, progress)
+    if log and isinstance(study, Study) and (study.process or study.clock == "discrete"):
+        raise InputError("a JumpProcess and the discrete clock keep only counts; leave out the log")
     chosen = choose_method(study, "simpy" if log and method == registry.AUTO else method, options)
     if log and not (isinstance(chosen, Simulator) and chosen.writes_log):
         raise InputError(f"{chosen.name} does not follow single customers; use simpy for a log")
