@@ -90,3 +90,19 @@ def test_random_markov_models(seed):
         result = qsim.run(study, method, replications=replications, seed=seed)
         assert_conserved(result)
         assert_agrees(result, exact)
+
+
+@pytest.mark.parametrize(
+    "servers", [{"at": [0, 1], "values": [0, 2], "period": 2}, "2 if t % 2 >= 1 else 0"]
+)
+def test_a_station_that_will_reopen_strands_nobody(servers):
+    desk = qsim.Station(servers=servers, waiting_room=1, arrival_rate=2, service_rate=1)
+    study = qsim.Study(stations={"desk": desk}, horizon=4, step=0.5)
+    waits = qsim.run(study, "exact").values("wait_mean")
+    open_from_nine = study.replace(servers={"at": list(range(10)), "values": [0, 2] * 5}, horizon=9)
+    expected = qsim.run(open_from_nine, "exact").values("wait_mean")[: len(waits)]
+    np.testing.assert_allclose(waits, expected, rtol=1e-6)
+    for method, replications in REPLICATIONS.items():
+        found = qsim.run(study, method, replications=replications, seed=1).table
+        found = found[found.metric == "wait_mean"]
+        assert (abs(found.value - waits) < 4.5 * found.stderr + 1e-4).all()

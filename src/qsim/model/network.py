@@ -94,7 +94,7 @@ def build_network(
     """The network on [0, `end`].
 
     An expression or function that is not valid up to `end` keeps its value at `hold_from`, if
-    that is given.
+    that is given, and a station that is closed at `end` is then followed until it next opens.
     """
     parts: dict[Curve, Timeline] = {}
     curves = len({curve for queue in queues for curve in queue.curves().values()})
@@ -104,6 +104,9 @@ def build_network(
                 with located(key):
                     parts[curve] = _timeline(curve, end, discrete, hold_from)
                     check_size(len(parts[curve].breaks), curves)
+    if hold_from is not None and not discrete:
+        for curve in {queue.servers for queue in queues}:
+            parts[curve] = _until_open(curve, parts[curve], end)
     column = {curve: number for number, curve in enumerate(parts)}
     index = {queue.name: number for number, queue in enumerate(queues)}
     stations = {name: n for n, name in enumerate(dict.fromkeys(q.station for q in queues))}
@@ -156,6 +159,18 @@ def _timeline(curve: Curve, end: float, discrete: bool, hold_from: float | None)
         if hold_from is None:
             raise
         return _timeline(curve, hold_from, discrete, None)
+
+
+def _until_open(servers: Curve, timeline: Timeline, end: float) -> Timeline:
+    """The last value holds for ever, so a night's closure at `end` would strand those who wait."""
+    if timeline.at(end)[0] > 0:
+        return timeline
+    longer = _timeline(servers, 2 * end, False, float(timeline.breaks[-1]))
+    counts = longer.coefficients[:, 0, 0]
+    opens = np.flatnonzero((longer.breaks > end) & (counts > 0))
+    if not opens.size:
+        return timeline
+    return Timeline.of_steps(longer.breaks[: opens[0] + 1], counts[: opens[0] + 1])
 
 
 def _check_routing(queues: Sequence[Queue], network: Network) -> None:

@@ -184,6 +184,7 @@ class Study(Spec):
 
         Curves go on as written for one more horizon, or one more period if that is longer, and
         then stay as they are. One that is not valid that far keeps its value at the horizon.
+        A station that is closed by then is followed until it next opens.
         """
         curves = [curve for queue in self.queues for curve in queue.curves().values()]
         extra = max(self.end, *(curve.period or 0 for curve in curves))
