@@ -251,3 +251,14 @@ def test_a_wait_among_priority_classes_is_staffed_by_simulation():
     schedule = qsim.staff(study, service_level=0.8, interval=2, replications=400, seed=1)
     assert (schedule.method, schedule.simulator) == ("simpy", "simpy")
     assert schedule.table["holds"].all()
+
+
+@pytest.mark.parametrize("target", [{"service_level": {"a": 0.8}}, {"abandon_probability": 0.1}])
+def test_waits_behind_a_full_station_are_staffed_by_following_customers(target):
+    first = {"servers": 1, "arrival_rate": 3, "service_rate": 1, "abandon_rate": 1}
+    second = {"servers": 2, "service_rate": 1, "waiting_room": 0, "when_full": "stay"}
+    stations = {"a": first | {"after_service": {"b": 1}}, "b": second}
+    study = qsim.Study(stations=stations, horizon=2, answer_within=0.1)
+    schedule = qsim.staff(study, interval=2, **target, **QUICK)
+    assert (schedule.method, schedule.simulator) == ("simpy", "simpy")
+    assert schedule.table["holds"].all()

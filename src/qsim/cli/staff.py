@@ -147,7 +147,12 @@ def _print(schedule: "Schedule", saved: bool) -> None:
     hidden |= {"peak_rostered"} if study.over == "time" else set()
     _print_frame(schedule.summary, hidden)
     if table["holds"].all():
-        terminal.say("\nIn simulation, every interval holds its target to within sampling error.")
+        what = "interval" if study.over == "time" else "station"
+        noise = (table["achieved_ci_high"] - table["achieved_ci_low"]).fillna(0).max() / 2
+        terminal.say(
+            f"\nIn simulation, every {what} holds its target to within sampling error, which is "
+            f"up to ±{noise:.2g} at 95%. More --replications narrow it."
+        )
     for message in schedule.warnings:
         terminal.warn(message)
 

@@ -136,7 +136,7 @@ class _View:
             return self.abandoned / np.maximum(self.served + self.abandoned, 1e-300)
         raise DoesNotFitError(
             f"{self.result.method} gives no service level for this model; "
-            "staff with marginal or exact at a first-come-first-served station, or with simpy"
+            "leave the method out, and one that does is chosen"
         )
 
     def _gaussian(self, variance: Floats | None) -> tuple[Floats, Floats]:

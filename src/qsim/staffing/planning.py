@@ -28,6 +28,7 @@ from qsim.staffing.schedule import Schedule
 from qsim.staffing.verifying import verify
 from qsim.studies import running
 from qsim.studies.choosing import choose_method
+from qsim.theory.customers import has_customer_tables
 
 _UNLIMITED = 10**7
 _MARGIN = 1e-3  # in standard normal units; it covers the error of averaging an interval's parts
@@ -78,10 +79,15 @@ def staff(
     erlang = np.clip(baseline.erlang_schedule(layout, goals), minimum, most)
 
     typical = _typical(layout, erlang)
-    # Only simpy follows single customers through a line with priorities.
-    ranked = len(study.queues) > len(study.stations) and any(g.metric != DELAY for g in goals)
-    simulator = choose_method(typical, "simpy" if ranked else registry.AUTO)
-    planner = choose_method(typical, method or _usual_method(typical, simulator, ranked), options)
+    # Only simpy can measure a wait that depends on more than the number ahead.
+    follow = not all(
+        has_customer_tables(typical, queue)
+        for goal in goals
+        if goal.metric != DELAY
+        for queue in layout.members(goal.station)
+    )
+    simulator = choose_method(typical, "simpy" if follow else registry.AUTO)
+    planner = choose_method(typical, method or _usual_method(typical, simulator, follow), options)
     assert isinstance(simulator, Simulator)
     plan = runner.Plan(replications, seed, jobs, progress=progress)
     plan = dataclasses.replace(
@@ -132,9 +138,9 @@ def _typical(layout: Layout, servers: Ints) -> Study:
     return layout.staffed(layout.measured, falling)
 
 
-def _usual_method(study: Study, simulator: Method, ranked: bool) -> str:
+def _usual_method(study: Study, simulator: Method, follow: bool) -> str:
     over_time = study.over == "time" and study.clock == "continuous"
-    names = [] if ranked else ["marginal", "exact"] if over_time else ["exact"]
+    names = [] if follow else ["marginal", "exact"] if over_time else ["exact"]
     return next((n for n in names if registry.get_method(n).refusal(study) is None), simulator.name)
 
 
