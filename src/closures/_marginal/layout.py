@@ -13,13 +13,9 @@ from numpy.typing import NDArray
 
 from qsim.kit import Floats, Ints, Network, kernel
 
-# Inner kernels are called only by other kernels and allocate nothing. Wrappers for Python would
-# double the time to compile them, and counting references would cost more than their loops.
-_INNER = {"_nrt": False, "cache": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-inner = kernel(**_INNER, fastmath={"contract"})
-summing = kernel(**_INNER, fastmath={"contract", "reassoc", "nsz"})
-# LLVM optimises a kernel's callees over again, so those high in the tree are pasted in instead.
-pasted = kernel(inline="always")
+# These allocate nothing, and counting references would cost more than their loops.
+inner = kernel(inner=True, _nrt=False, fastmath={"contract"})
+summing = kernel(inner=True, _nrt=False, fastmath={"contract", "reassoc", "nsz"})
 
 UNLIMITED = 1e15
 """Stands in for infinitely many servers or places."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from closures._marginal import implicit
 from closures._marginal.equations import derivative
-from closures._marginal.layout import Layout, inner, pasted, read_curves
+from closures._marginal.layout import Layout, inner, read_curves
 from closures._marginal.moments import Work, make_work, staff
 from closures._marginal.step import RESULT, ROWS, SLOPE, STATE, attempt
 from closures._marginal.vectors import assign, dot
@@ -110,7 +110,7 @@ def march(
     return grid.low, grid.size, rows[STATE], recorded[:used]
 
 
-@pasted
+@inner
 def _advance(
     layout: Layout,
     grid: Grid,

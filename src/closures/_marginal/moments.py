@@ -39,7 +39,7 @@ class Work(NamedTuple):
     """What each class of a lump holds, given their total."""
 
 
-@kernel
+@kernel(inner=True)
 def make_work(layout: Layout, grid: Grid) -> Work:
     queues, states, lumped, widest = len(layout.queues), 0, 0, 0
     for q in range(queues):

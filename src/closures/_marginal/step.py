@@ -4,7 +4,7 @@ import math
 
 from closures._marginal import implicit
 from closures._marginal.equations import TOTALS, derivative
-from closures._marginal.layout import Layout, inner, pasted, read_curves
+from closures._marginal.layout import Layout, inner, read_curves
 from closures._marginal.moments import Work
 from closures._marginal.vectors import add, assign, distance
 from closures._marginal.window import COUNT, Grid
@@ -16,7 +16,7 @@ ROWS = RESULT + 1 + ORDERS
 """The rows of the array of unknowns: those named, then the extrapolation table."""
 
 
-@pasted
+@inner
 def attempt(
     layout: Layout,
     grid: Grid,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from closures._marginal.layout import Layout, inner, pasted, summing
+from closures._marginal.layout import Layout, inner, summing
 from qsim.kit import Floats, Ints, kernel
 
 COUNT, BUSY, OPEN, DELAYED, CAN_RISE, CAN_FALL, SCORE, BIRTH, DEATH, UP, DOWN, PIVOT = range(12)
@@ -34,7 +34,7 @@ class Grid(NamedTuple):
     tables: Floats
 
 
-@kernel
+@kernel(inner=True)
 def make_grid(first: Ints, low: Ints, size: Ints) -> Grid:
     """The grid for these windows, with the tables that do not depend on staffing."""
     stride = np.empty(len(low), np.int64)
@@ -60,7 +60,7 @@ def make_grid(first: Ints, low: Ints, size: Ints) -> Grid:
     return Grid(low, size, stride, start, row, tables)
 
 
-@pasted
+@kernel(inline="always")  # a kernel that counts no references cannot return a view
 def table(grid: Grid, kind: int, q: int) -> Floats:
     """One queue's part of a table."""
     return grid.tables[kind, grid.row[q] : grid.row[q + 1]]

@@ -34,7 +34,7 @@ class NetworkRates:
         waiting, delayed, blocked = seen = np.empty((3, *mean.shape))
         curves = self.timeline.at(estimates.study.points)[:, self.curves]
         for point, counts in enumerate(draws):
-            *_, servers, room = curves[point]
+            *_, servers, room = np.ascontiguousarray(curves[point])
             seen[:, point] = _occupancy(counts, servers, room, self.queues).mean(axis=2)
             # The draws' own mean is a little off, so only the share of it that waits is kept.
             present = counts.mean(axis=1)
@@ -43,7 +43,7 @@ class NetworkRates:
         kit.add_occupancy(estimates, mean, waiting, delayed, blocked)
 
 
-@kit.kernel
+@kit.kernel(inner=True)
 def _occupancy(
     counts: kit.Floats, servers: kit.Floats, room: kit.Floats, queues: kit.Ints
 ) -> kit.Floats:

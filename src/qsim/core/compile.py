@@ -13,26 +13,31 @@ import numba
 from numba.core import event
 
 from qsim.core import stopwatch
+from qsim.core.pipeline import PART, Compiler, InnerKernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KERNEL_MODULES: set[str] = set()
+_SETTINGS = {"nogil": True, "error_model": "numpy", "cache": True, "pipeline_class": Compiler}
 
 
 @overload
 def kernel(function: Function, /) -> Function: ...
 @overload
-def kernel(**options: Any) -> Callable[[Function], Function]: ...
-def kernel(function: Any = None, /, **options: Any) -> Any:
+def kernel(*, inner: bool = False, **options: Any) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, /, *, inner: bool = False, **options: Any) -> Any:
     """Compile with numba on first use: cached on disk, free of the GIL, with NumPy's arithmetic.
 
     Use it bare, or with options for `numba.njit`. From a read-only install numba caches in the
     user's cache folder; where nothing is writable, the kernel is compiled on every run.
+
+    Mark a kernel `inner` if other kernels call it, and it is not recursive. It is then optimised
+    only as a part of the outermost, which saves much of the time to compile them.
     """
 
     def decorate(function: Function) -> Function:
         _KERNEL_MODULES.add(function.__module__)
-        settings = {"nogil": True, "error_model": "numpy", "cache": True} | options
+        settings = _SETTINGS | options
         try:
             compiled = numba.njit(**settings)(function)
         except RuntimeError:
@@ -41,6 +46,9 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
         with contextlib.suppress(AttributeError):
             index = compiled._cache._cache_file
             index._source_stamp = index._source_stamp, _neighbours(function.__module__)
+        if inner:
+            compiled.__class__ = InnerKernel
+            compiled.part = numba.njit(**settings | PART)(function)
         return cast(Function, compiled)
 
     return decorate if function is None else decorate(function)

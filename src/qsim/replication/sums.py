@@ -20,6 +20,13 @@ def ratio_sums(ratio: Ratio) -> Floats:
     return _plain_sums(values if values.dtype == bool else values.astype(float, copy=False))
 
 
+@kernel(inner=True)
+def _put(row: Floats, values: tuple[float, ...]) -> None:
+    """`row[:] = values`, without the seconds that its error message takes to compile."""
+    for k in range(len(values)):
+        row[k] = values[k]
+
+
 @kernel(fastmath=_ANY_ORDER)
 def _plain_sums(values: Numbers) -> Floats:
     sums = np.empty((values.shape[0], 5))
@@ -30,7 +37,7 @@ def _plain_sums(values: Numbers) -> Floats:
             v += x
             vv += x * x
         count = float(values.shape[1])
-        sums[point] = v, count, vv, v, count
+        _put(sums[point], (v, count, vv, v, count))
     return sums
 
 
@@ -46,7 +53,7 @@ def _weighted_sums(values: Floats, weights: Floats) -> Floats:
             vv += x * x
             vw += x * y
             ww += y * y
-        sums[point] = v, w, vv, vw, ww
+        _put(sums[point], (v, w, vv, vw, ww))
     return sums
 
 
@@ -79,7 +86,7 @@ def power_sums(values: Floats) -> tuple[Floats, Floats]:
             s6 += d4 * d2
             s7 += d4 * d3
             s8 += d4 * d4
-        sums[row] = s0, s1, s2, s3, s4, s5, s6, s7, s8
+        _put(sums[row], (s0, s1, s2, s3, s4, s5, s6, s7, s8))
     return centres, sums
 
 
@@ -104,7 +111,7 @@ def pair_sums(counts: Floats, centres: Floats) -> Floats:
                     aab += product * a
                     abb += product * b
                     aabb += product * product
-                sums[point, pair] = ab, aab, abb, aabb
+                _put(sums[point, pair], (ab, aab, abb, aabb))
                 pair += 1
     return sums
 

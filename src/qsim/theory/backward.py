@@ -72,7 +72,7 @@ def answered(
     return table
 
 
-@kernel
+@kernel(inner=True)
 def _is_constant(cubics: Floats) -> bool:
     size = 0.0
     for curve in range(3):
@@ -80,13 +80,13 @@ def _is_constant(cubics: Floats) -> bool:
     return size == 0
 
 
-@kernel
+@kernel(inner=True)
 def _reversed(cubic: Floats, x: float) -> Cubic:
     a, b, c, d = shifted(cubic, x)
     return a, -b, c, -d
 
 
-@kernel
+@kernel(inner=True)
 def _go_back(
     y: Floats, servers: int, cubics: Floats, age: float, span: float, held: int, work: Floats
 ) -> None:
@@ -116,7 +116,7 @@ def _go_back(
             return
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@kernel(inner=True, fastmath={"contract", "reassoc"})
 def _sum_series(
     y: Floats,
     low: int,
@@ -171,7 +171,7 @@ def _sum_series(
     return change / scale if scale > 0 else 0.0
 
 
-@kernel
+@kernel(inner=True)
 def answered_in_line(drain: float, abandon: float, within: float, places: int) -> Floats:
     """The chance of starting service in time from each of the first `places` of a steady line.
 

@@ -89,7 +89,7 @@ def _solve_each(cases: Floats, most: float) -> Floats:
     return table
 
 
-@kernel
+@kernel(inner=True)
 def _likely_counts(
     arrival: float, service: float, servers: float, abandon: float, top: float, most: float
 ) -> tuple[float, Floats]:
@@ -123,7 +123,7 @@ def _likely_counts(
     return mode - below, masses
 
 
-@kernel
+@kernel(inner=True)
 def _summarise(
     row: Floats, first: float, masses: Floats, load: float, servers: float, capacity: float
 ) -> None:
@@ -156,7 +156,7 @@ def _summarise(
     row[0] = first + centre
 
 
-@kernel
+@kernel(inner=True)
 def _follow_arrivals(
     row: Floats,
     first: float,

@@ -44,7 +44,7 @@ def _call(_: Any, address: Any, given: Any) -> Any:
     return _ANSWER(address, given), generate
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def answer(surrogate: int, probes: Floats) -> None:
     """Let the surrogate answer each probe that is asked."""
     for k in range(probes.shape[1]):
@@ -55,7 +55,7 @@ def answer(surrogate: int, probes: Floats) -> None:
                 probes[at.EXCESS + row, k] = tail[row]
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def derivative(system: System, cell: int, offset: float, state: Floats, out: Floats) -> None:
     prepare(system, cell, offset, state)
     answer(system.surrogate, system.probes)

@@ -16,7 +16,7 @@ from qsim.methods.moments.layout import System
 from qsim.methods.moments.probes import block_fluid, find_flows
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def assemble(system: System, state: Floats, out: Floats) -> None:
     """Write the derivative of the state, once the probes are answered."""
     find_flows(system, state)
@@ -29,7 +29,7 @@ def assemble(system: System, state: Floats, out: Floats) -> None:
         _higher_cumulants(system, state, out)
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def _covariance_drift(system: System, state: Floats, out: Floats) -> None:
     """The terms Σ ν Cov(r, X)ᵀ and their transpose."""
     queues, routes, curves = system.queues, system.routes, system.curves
@@ -69,7 +69,7 @@ def _covariance_drift(system: System, state: Floats, out: Floats) -> None:
             out[n + i * n + j] = out[n + j * n + i] = out[n + i * n + j] + out[n + j * n + i]
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def _mean_and_noise(system: System, out: Floats) -> None:
     """The terms Σ ν E[r], and Σ ν νᵀ E[r] if there are covariances."""
     queues, routes, curves = system.queues, system.routes, system.curves
@@ -95,7 +95,7 @@ def _mean_and_noise(system: System, out: Floats) -> None:
             out[n + j * n + i] -= moved
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def _higher_cumulants(system: System, state: Floats, out: Floats) -> None:
     """The third and fourth cumulants of a lone queue without a room limit (Pender 2014)."""
     queues, routes, curves, probes = system.queues, system.routes, system.curves, system.probes

@@ -9,7 +9,7 @@ _CERTAIN = 1e-12  # a count with less variance than this is taken as known
 _BELOW, _ABOVE = 1e-6, 1e-4  # a fluid this near its capacity, relatively, is held at it
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def prepare(system: System, cell: int, offset: float, state: Floats) -> None:
     """Fill in the curves and the probes, and mark those that the surrogate must answer."""
     queues, curves, probes, sums = system.queues, system.curves, system.probes, system.covariances
@@ -51,7 +51,7 @@ def prepare(system: System, cell: int, offset: float, state: Floats) -> None:
         probes[at.ASKED, probe] = 1.0 if variance > _CERTAIN and 0 < level < 1e300 else 0.0
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def find_flows(system: System, state: Floats) -> None:
     """The rates of service and abandonment, from the probes' answers."""
     queues, curves, probes, flows = system.queues, system.curves, system.probes, system.flows
@@ -62,7 +62,7 @@ def find_flows(system: System, state: Floats) -> None:
         flows[at.ABANDONED, i] = curves[queues[at.ABANDON, i]] * waiting
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def block_fluid(system: System) -> None:
     """Let each full station admit just what leaves it.
 

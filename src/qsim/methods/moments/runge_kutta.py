@@ -104,7 +104,7 @@ def march(derivative: Derivative, model: Any, walk: Walk, budget: int) -> int:
     return tried
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def _set_trial(rows: Floats, stage: int, length: float) -> None:
     trial = rows[_TRIAL]
     _copy(rows[STATE], trial)
@@ -114,7 +114,7 @@ def _set_trial(rows: Floats, stage: int, length: float) -> None:
             trial[i] += weight * slope[i]
 
 
-@kernel(_nrt=False, fastmath={"reassoc"})
+@kernel(inner=True, _nrt=False, fastmath={"reassoc"})
 def _error(rows: Floats, tolerance: float, n: int) -> float:
     """The root mean square of the errors for a step of unit length, as shares of those allowed.
 
@@ -136,7 +136,7 @@ def _error(rows: Floats, tolerance: float, n: int) -> float:
     return math.sqrt(total / rows.shape[1])
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def _interpolate(rows: Floats, length: float, share: float, out: Floats) -> None:
     """The state at `share` of the way through the step, to fourth order."""
     for i in range(rows.shape[1]):
@@ -149,7 +149,7 @@ def _interpolate(rows: Floats, length: float, share: float, out: Floats) -> None
         out[i] = rows[STATE, i] + share * (rise + (1 - share) * (bow + share * twist))
 
 
-@kernel(_nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False, forceinline=True)
 def _copy(source: Floats, target: Floats) -> None:
     for i in range(len(source)):
         target[i] = source[i]

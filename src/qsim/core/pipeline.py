@@ -1,0 +1,76 @@
+"""Adjustments to numba's compiler that shorten a first run. They do not change the arithmetic."""
+
+import gc
+from types import SimpleNamespace
+from typing import Any
+
+from numba.core import codegen, compiler, registry, types
+
+
+class _Flags(compiler.Flags):  # type: ignore[misc]
+    """numba lists its flags for every overload that it tries, which is a quarter of its work."""
+
+    defaults = compiler.Flags().values()
+
+    def values(self) -> Any:
+        return self.defaults | self._values
+
+
+class Compiler(compiler.Compiler):  # type: ignore[misc]
+    """numba's own pipeline, with less bookkeeping."""
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.flags = _Flags(self.state.flags)
+        if not all(isinstance(given, types.Number) for given in self.state.args):
+            # Only a closure's surrogate, which takes plain numbers, is ever called by its address.
+            self.state.flags.no_cfunc_wrapper = True
+        collecting = gc.isenabled()
+        gc.disable()  # compiling makes millions of objects, and each collection visits them all
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+class _PartLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Code that is left as it is, until a kernel called from Python takes it in.
+
+    numba would optimise it and make machine code of it, and do both again in every level of caller.
+    """
+
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def finalize(self) -> None:
+        for library in dict.fromkeys(self._linking_libraries):
+            self._final_module.link_in(library._get_module_for_linking(), preserve=True)
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class _PartCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.library = _PartLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        return super().define_pipelines()
+
+
+PART = {
+    "pipeline_class": _PartCompiler,
+    "cache": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+"""The options for a copy of a kernel that only other kernels call, and that is cached in them."""
+
+
+class InnerKernel(registry.CPUDispatcher):  # type: ignore[misc]
+    """Python calls the kernel itself, but other kernels see its `part` in its place."""
+
+    part: Any
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.part._numba_type_
