@@ -94,3 +94,12 @@ def test_notebooks_get_a_short_repr_a_table_and_axes():
     figure.canvas.draw()
     assert np.array_equal(ax.lines[0].get_ydata(), result.values("variance"))
     assert len(ax.get_legend().get_texts()) == 1
+
+
+@pytest.mark.parametrize("method", ["auto", "exact", "fluid"])
+def test_a_saved_process_says_that_it_cannot_run_again(tmp_path, method):
+    jumps = [qsim.Jump({"x": 1}, lambda t, x: 1.0), qsim.Jump({"x": -1}, lambda t, x: x["x"])]
+    study = qsim.Study(process=qsim.JumpProcess({"x": 0}, jumps), horizon=1, step=1)
+    qsim.run(study, "fluid").save(tmp_path / "result.json")
+    with pytest.raises(qsim.InputError, match="build it again"):
+        qsim.run(qsim.load_result(tmp_path / "result.json").study, method)

@@ -137,7 +137,7 @@ class _RecordedProcess(JumpProcess):
     """The names, start and jumps of a saved process. Its rates were code, which is never saved."""
 
     def timeline(self, end: float) -> Timeline:
-        return Constant("rate", 0.0).timeline(end)
+        return Timeline.stack([Constant("rate", 0.0).timeline(end)] * len(self.changes))
 
 
 def _absent(t: object, x: object) -> float:
