@@ -61,8 +61,18 @@ Plugins = Annotated[
     list[Path] | None,
     typer.Option("--plugin", metavar="FILE.py", help="Load closures from a file. Repeatable."),
 ]
+
+
+def _csv_only(path: Path | None) -> Path | None:
+    """A table under the name of another format would not open."""
+    if path and path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".json", ".html"):
+        raise InputError(f"--out writes CSV; name the file {path.with_suffix('.csv')}")
+    return path
+
+
 Out = Annotated[
-    Path | None, typer.Option("--out", "-o", metavar="FILE.csv", help="Write the table.")
+    Path | None,
+    typer.Option("--out", "-o", metavar="FILE.csv", help="Write the table.", callback=_csv_only),
 ]
 
 

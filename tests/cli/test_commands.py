@@ -99,3 +99,16 @@ def test_what_a_study_cannot_give_is_refused_before_the_run(command, tmp_path, w
     assert done.returncode == 2
     assert message in done.stderr
     assert not list(tmp_path.glob("*.csv"))
+
+
+def test_a_table_is_not_written_under_the_name_of_a_workbook(command, tmp_path):
+    done = command("run", "erlang-a", "--out", "table.xlsx")
+    assert done.returncode == 2
+    assert "table.csv" in done.stderr
+    assert not (tmp_path / "table.xlsx").exists()
+
+
+def test_a_range_may_count_down(command, tmp_path):
+    done = command("sweep", "erlang-a", "--vary", "servers=12..10", "-m", "fluid", "-o", "s.csv")
+    assert done.returncode == 0, done.stderr
+    assert pd.read_csv(tmp_path / "s.csv")["servers"].unique().tolist() == [12, 11, 10]

@@ -83,8 +83,9 @@ def _values(text: str) -> list[Any]:
     """The values between commas, where a comma inside brackets belongs to its value."""
     if bounds := re.fullmatch(r"(\d{1,12})\.\.(\d{1,12})", text):
         first, last = map(int, bounds.groups())
-        limits.check("scenarios", last - first + 1, "scenarios")
-        return list(range(first, last + 1))
+        limits.check("scenarios", abs(last - first) + 1, "scenarios")
+        step = 1 if last >= first else -1
+        return list(range(first, last + step, step))
     parts, depth = [""], 0
     for character in text:
         depth += (character in "([{") - (character in ")]}")
