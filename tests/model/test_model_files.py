@@ -225,3 +225,11 @@ OVERSIZED = {
 def test_oversized_models_are_refused_before_the_work_starts(tmp_path, words):
     with pytest.raises(qsim.InputError, match=words):
         qsim.run(load(tmp_path, "[study]\nhorizon = 20\n" + OVERSIZED[words]))
+
+
+def test_a_jump_process_says_that_it_has_no_file_and_no_stations():
+    process = qsim.JumpProcess({"n": 1}, [qsim.Jump({"n": 1}, lambda t, x: 1)])
+    study = qsim.Study(process=process, horizon=1)
+    for attempt in (study.to_toml, lambda: study.replace(servers=2)):
+        with pytest.raises(qsim.InputError, match="JumpProcess"):
+            attempt()

@@ -111,7 +111,11 @@ def test_a_killed_study_resumes_to_the_same_bytes(tmp_path):
 def test_ctrl_c_stops_without_a_traceback_and_keeps_finished_blocks(tmp_path, method):
     process = start(tmp_path, "erlang-a", "-m", method, "-n", 10**6, "--jobs", 2)
     os.killpg(process.pid, signal.SIGINT)
-    complaint = process.communicate(timeout=60)[1]
+    try:
+        complaint = process.communicate(timeout=60)[1]
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+        raise
     assert process.returncode == 130
     assert "Traceback" not in complaint, complaint
     assert len(list(tmp_path.glob("block-*"))) >= 2

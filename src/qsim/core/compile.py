@@ -13,12 +13,18 @@ import numba
 from numba.core import event
 
 from qsim.core import stopwatch
-from qsim.core.pipeline import PART, Compiler, InnerKernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KERNEL_MODULES: set[str] = set()
-_SETTINGS = {"nogil": True, "error_model": "numpy", "cache": True, "pipeline_class": Compiler}
+_SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "cache": True}
+
+# The quicker pipeline leans on numba's internals, so a release it has not met gets numba's own.
+_QUICKER = numba.version_info.short <= (0, 68)
+if _QUICKER:
+    from qsim.core.pipeline import PART, Compiler, InnerKernel
+
+    _SETTINGS["pipeline_class"] = Compiler
 
 
 @overload
@@ -46,7 +52,7 @@ def kernel(function: Any = None, /, *, inner: bool = False, **options: Any) -> A
         with contextlib.suppress(AttributeError):
             index = compiled._cache._cache_file
             index._source_stamp = index._source_stamp, _neighbours(function.__module__)
-        if inner:
+        if inner and _QUICKER:
             compiled.__class__ = InnerKernel
             compiled.part = numba.njit(**settings | PART)(function)
         return cast(Function, compiled)

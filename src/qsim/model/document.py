@@ -65,6 +65,9 @@ def edit(document: dict[str, Any], key: str, value: Any) -> None:
     if parts[0] in STUDY_KEYS:
         parts.insert(0, "study")
     elif parts[0] not in ("format", "study", *TOP_KEYS):
+        if not stations:
+            mend = suggest(parts[0], [*STUDY_KEYS, "process"])
+            raise ModelError(f"a JumpProcess has no such key; {mend}", dotted(*parts))
         lone = len(stations) == 1 and parts[0].partition("/")[0] not in stations
         parts = ["stations", *(stations if lone else ()), *parts]
     if parts[0] == "stations" and len(parts) > 2:
@@ -105,6 +108,8 @@ def render(document: Mapping[str, Any]) -> str:
         keys = [key for key in table if key not in children]
         return heading + [f"{key} = {_toml(table[key], dotted(*path, key))}" for key in keys]
 
+    if "process" in document:
+        raise InputError("a JumpProcess is Python code, which a model file cannot hold")
     lines = section((), document, "study", "stations") + section(("study",), document["study"])
     for name, station in document["stations"].items():
         lines += section(("stations", name), station, "classes")
