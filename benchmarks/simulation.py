@@ -158,7 +158,7 @@ def scaling() -> Iterator[Figure]:
             lambda once=once: [once() for _ in range(10)][-1],
             runner(longer, method, replications),
             runner(study, method, 10 * replications),
-            rounds=3,
+            rounds=3 if method == "simpy" else 9,  # ten and eleven are close, so quieten the noise
         )
         base = Timed(ten_runs.seconds / 10, ten_runs.answer)
         agrees = error(base.answer, tenfolds[1].answer, metric) < 1 / np.sqrt(replications)

@@ -84,3 +84,12 @@ def test_a_name_can_be_defined_again_but_not_taken_over():
     for name in ("gva", "exact", "auto"):
         with pytest.raises(qsim.InputError, match="already in use"):
             qsim.register(name)(giving("mean", 0))
+
+
+def test_ctrl_c_inside_a_kernel_is_not_called_a_failure():
+    class Interrupted(qsim.Closure):
+        def solve(self, study):
+            raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    with pytest.raises(KeyboardInterrupt):
+        qsim.run(STUDY, Interrupted)

@@ -11,7 +11,7 @@ import typer
 
 from qsim import terminal
 from qsim.cli import closures, examples, fit, run, staff, sweep
-from qsim.core.errors import InputError, QsimError, QsimWarning
+from qsim.core.errors import InputError, QsimError, QsimWarning, interruptible
 from qsim.core.version import __version__
 
 
@@ -60,7 +60,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        build()(prog_name="qsim")
+        with interruptible():
+            build()(prog_name="qsim")
     except QsimError as error:
         _fail(str(error), 2 if isinstance(error, InputError) else 1)
     except MemoryError:

@@ -1,7 +1,8 @@
 """The errors and the warning that qsim raises."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class QsimError(Exception):
@@ -42,6 +43,20 @@ class MethodError(QsimError):
 
 class QsimWarning(UserWarning):
     """A result holds numbers that may be wrong: truncated, unconverged or out of range."""
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C through as itself. Coming while a kernel runs, numba makes it a SystemError."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:

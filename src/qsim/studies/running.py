@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qsim.core import limits, stopwatch
-from qsim.core.errors import InputError, MethodError, QsimError, QsimWarning
+from qsim.core.errors import InputError, MethodError, QsimError, QsimWarning, interruptible
 from qsim.core.files import PathLike
 from qsim.methods import mixing, registry
 from qsim.methods.base import Closure, Method
@@ -115,7 +115,8 @@ def _solve(study: Study, closure: Method, plan: runner.Plan) -> Result:
         assert isinstance(closure, Closure)
     start = stopwatch.now()
     try:
-        estimates = mixing.solve(closure, study)
+        with interruptible():
+            estimates = mixing.solve(closure, study)
     except MethodError as error:
         raise MethodError(f"{_name(closure)} failed: {error}") from error.__cause__
     except (QsimError, MemoryError):
