@@ -9,7 +9,7 @@ from qsim.methods.base import Method
 from qsim.methods.moment_closure import Tail, add_occupancy
 from qsim.methods.moments.solver import RoughEquationsError, integrate
 from qsim.methods.registry import get_method, list_closures
-from qsim.model.atoms import atoms
+from qsim.model.distribution import atoms
 from qsim.model.features import ERLANG_A, FEATURES, JACKSON, MARKOVIAN
 from qsim.model.line import line_refusal, stations_in_line
 from qsim.model.network import Network

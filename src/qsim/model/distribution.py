@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.core.errors import ModelError, brief, suggest
 from qsim.model import laws
@@ -49,6 +50,7 @@ _FAMILIES = {
     ),
 }
 _SCIPY = "scipy"
+_TAIL = 1e-15
 _SMALLEST, _LARGEST = 1e-15, 1e15
 
 
@@ -129,12 +131,9 @@ class Distribution:
 
     def quadrature(self, count: int) -> tuple[Floats, Floats]:
         """Nodes and weights of the Gauss rule, with fewer nodes if there are fewer values."""
-        if isinstance(self._law, laws.Atoms):
-            points, repeats = np.unique(self._law.values, return_counts=True)
-            return laws.gauss_rule(points, repeats.astype(float), count)
-        if self.is_count:
-            points = np.arange(float(self.ppf(1e-15)), float(self.ppf(1 - 1e-15)) + 1)
-            return laws.gauss_rule(points, self._law.pmf(points), count)
+        points, masses = atoms(self)
+        if len(points):
+            return laws.gauss_rule(points, masses, count)
         logits = np.linspace(-34, 34, 681)  # the trapezoid rule converges fast on this scale
         levels = 1 / (1 + np.exp(-logits))
         return laws.gauss_rule(self.ppf(levels), levels * levels[::-1], count)
@@ -157,6 +156,20 @@ class Distribution:
 
     def __repr__(self) -> str:
         return f"Distribution({self.name!r}, mean={self.mean:g}, scv={self.scv:g})"
+
+
+def atoms(law: Distribution) -> tuple[Floats, Floats]:
+    """Increasing values and their probabilities. Both are empty if the law has a density."""
+    if law.name in ("deterministic", "empirical"):
+        values, repeats = np.unique(law.parameters.get("values", [law.mean]), return_counts=True)
+        return values.astype(float), repeats / repeats.sum()
+    if not law.is_count:
+        return np.zeros(0), np.zeros(0)
+    least, most = law.ppf([_TAIL, 1 - _TAIL])
+    limits.check("states", most - least, "values of a count", "use a continuous distribution")
+    values = np.arange(least, most + 1)
+    masses = np.diff(law.cdf(values), prepend=0)
+    return values[masses > 0], masses[masses > 0] / masses.sum()
 
 
 def make_distribution(spec: object, time_unit: str | None = None) -> Distribution:

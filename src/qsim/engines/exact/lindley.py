@@ -14,8 +14,7 @@ from scipy import fft
 from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.engines.recursion import Recursion
-from qsim.model.atoms import atoms
-from qsim.model.distribution import Distribution
+from qsim.model.distribution import Distribution, atoms
 from qsim.model.study import Study
 from qsim.results.estimates import END_TO_END, Estimates
 

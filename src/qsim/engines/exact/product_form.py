@@ -8,7 +8,7 @@ from qsim.model.features import JACKSON
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 from qsim.theory.erlang import erlang
-from qsim.theory.traffic import open_to_exit
+from qsim.theory.traffic import open_to_exit, throughput
 
 _FITS = JACKSON - {"time"} | {"steady-state", "waiting-room", "general-service"}
 
@@ -36,7 +36,7 @@ def applies(study: Study) -> bool:
 def solve(study: Study) -> Estimates:
     network, names = study.network, study.queue_names
     rates, routing = network.at(0.0), network.routing(0.0)[0]
-    inflow = np.maximum(np.linalg.solve(np.eye(len(names)) - routing.T, rates.arrival_rate), 0)
+    inflow = throughput(rates.arrival_rate, routing)
     room = network.timeline.at(0.0)[network.room]
     metrics = erlang(
         inflow, rates.service_rate, rates.servers, rates.abandon_rate, room, study.answer_within
