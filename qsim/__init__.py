@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from qsim.model.spec import CustomerClass, Station
     from qsim.model.study import Study, load
     from qsim.results.estimates import Estimates
+    from qsim.results.metrics import Metric
     from qsim.results.result import Result, load_result
     from qsim.results.sweep import Sweep
     from qsim.staffing import Schedule, staff
@@ -48,6 +49,7 @@ __all__ = [
     "JumpProcess",
     "LimitError",
     "MethodError",
+    "Metric",
     "ModelError",
     "MomentClosure",
     "QsimError",
@@ -84,6 +86,7 @@ _HOMES = {
     "model.spec": "CustomerClass Station",
     "model.study": "Study load",
     "results.estimates": "Estimates",
+    "results.metrics": "Metric",
     "results.result": "Result load_result",
     "results.sweep": "Sweep",
     "staffing": "Schedule staff",

@@ -54,8 +54,12 @@ class Experiment:
                 groups[id(values)] = group = f"flow{len(groups)}"
                 tally.record_powers(group, np.ascontiguousarray(values, dtype=float)[None])
             tally.keys.setdefault(groups[id(values)], []).append(Key(queue, "flow_time"))
-        tally.record_rows("totals", {k: sums.ratio_sums(r) for k, r in sample.totals.items()})
+        tally.record_rows("totals", {k: sums.ratio_sums(r) for k, r in self.totals(sample).items()})
         return tally
+
+    def totals(self, sample: Sample) -> dict[Key, Ratio]:
+        """Each replication's part in every total but the percentiles."""
+        return sample.totals
 
     def averages(self, sample: Sample, block: Block) -> Iterator[tuple[Key, Ratio]]:
         """Each replication's part in every mean, variance and average, for pairing scenarios."""

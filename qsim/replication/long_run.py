@@ -10,10 +10,11 @@ from qsim.core.arrays import Floats
 from qsim.model.study import Study
 from qsim.model.units import unit_name
 from qsim.replication.experiment import Experiment
-from qsim.replication.simulator import Simulator
+from qsim.replication.simulator import Ratio, Sample, Simulator
 from qsim.replication.tally import Tally
 from qsim.replication.warm_up import WarmUp, find_warm_up
 from qsim.results.estimates import Estimates, Key
+from qsim.results.metrics import COUNTS
 
 _POINTS = 1024
 _LARGEST_BLOCK = 64
@@ -42,12 +43,20 @@ class LongRun(Experiment):
         self.warm_up, self.times = warm_up, times
         timed = study.replace(over="time", horizon=times[-1], times=times)
         super().__init__(timed, simulator.prepare(timed, log=log, long_run=True))
-        self.study = study
+        self.study, self._has_totals = study, getattr(timed, "warm_up", None) is not None
         self.block_size = min(self.block_size, _LARGEST_BLOCK)
+
+    def totals(self, sample: Sample) -> dict[Key, Ratio]:
+        """Counts become rates, and totals that depend on the length of the run are left out."""
+        kept = self.times[-1] - self.times[0]
+        return {
+            key: Ratio(ratio.values / kept, ratio.weights) if key.metric in COUNTS else ratio
+            for key, ratio in sample.totals.items()
+            if self._has_totals and key.metric not in ("present", "wait_max")
+        }
 
     def estimates(self, tally: Tally) -> Estimates:
         found = super().estimates(tally)
-        found.totals.clear()
         dropped, kept = float(self.times[0]), float(self.times[-1] - self.times[0])
         found.details |= {"warm_up": dropped, "run_length": kept}
         plain = "period" if self.study.clock == "discrete" else "time unit"

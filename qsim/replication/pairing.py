@@ -32,7 +32,7 @@ class Paired:
             block = experiment.block(seed, index, size)
             sample = experiment.sampler.sample(block)
             tally = experiment.tally(sample, block)
-            sources = experiment.averages(sample, block), sample.totals.items()
+            sources = experiment.averages(sample, block), experiment.totals(sample).items()
             own = dict(zip(PARTS, map(_influences, sources), strict=True))
             if not tallies:
                 baseline = own

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qsim.core.arrays import Floats
+from qsim.core.arrays import Floats, Ints
 from qsim.methods.base import Method
 from qsim.model.study import Study
 from qsim.results.estimates import Key
@@ -51,6 +51,21 @@ class Lookup(NamedTuple):
     weights: Floats | None = None
 
 
+class Durations(NamedTuple):
+    """Single waits or flow times, from which percentiles are estimated."""
+
+    values: Floats
+    """In order of replication. They may be 0 or infinite."""
+    rows: NDArray[np.int32]
+    """The row, counted from 0, to which each value belongs."""
+    ends: Ints
+    """For each replication, the index after its last value."""
+    keys: dict[Key, tuple[int, ...]]
+    """The rows that each `Key(queue, "wait" or "flow_time", other)` pools."""
+    scale: float
+    """A typical duration, the same in every block."""
+
+
 @dataclass
 class Sample:
     """What one block saw. Arrays are C-contiguous, with replications along the last axis.
@@ -67,11 +82,12 @@ class Sample:
     means: dict[Key, Ratio | Lookup] = field(default_factory=dict)
     """Other metrics, `[point, replication]`. Every block must give the same keys."""
     totals: dict[Key, Ratio] = field(default_factory=dict)
-    """Totals over the horizon, `[replication]`."""
+    """Totals from the warm-up to the horizon, `[replication]`."""
+    durations: list[Durations] = field(default_factory=list)
     counters: dict[str, float] = field(default_factory=dict)
     """Added up over blocks into `Result.details`: "events" counts changes of state."""
     warnings: list[str] = field(default_factory=list)
-    """Each is reported once, so keep figures out of them."""
+    """Of those that are the same up to the first " (", only the first is reported."""
     log: dict[str, Numbers] | None = None
     """Columns with a row for each customer and visit."""
 
@@ -105,6 +121,7 @@ class Simulator(Method, ABC):
     def prepare(self, study: Study, *, log: bool = False, long_run: bool = False) -> Sampler:
         """Do the work that all blocks share.
 
-        `long_run` says that the points will be pooled for a steady state, so totals are not
-        needed and a Ratio may describe the customers who came since the previous point.
+        `long_run` says that the points will be pooled for a steady state, so a Ratio may
+        describe the customers who came since the previous point. Totals, if given, must leave
+        out `study.warm_up`.
         """

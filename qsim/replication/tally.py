@@ -74,7 +74,9 @@ class Tally:
         self.size += block.size
         for name, count in block.counters.items():
             self.counters[name] = self.counters.get(name, 0) + count
-        self.warnings += [text for text in block.warnings if text not in self.warnings]
+        for text in block.warnings:
+            if all(text.partition(" (")[0] != known.partition(" (")[0] for known in self.warnings):
+                self.warnings.append(text)
         self.logs += block.logs
 
     def _add_group(self, group: str, block: "Tally") -> None:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from qsim.core.arrays import Floats
 from qsim.core.errors import MethodError, brief, suggest
 from qsim.model.study import Study
-from qsim.results.metrics import METRICS, TOTALS
+from qsim.results.metrics import METRICS, TOTALS, Metric
 
 END_TO_END = "all"
 _ROUNDING = 1e-7
@@ -29,6 +29,13 @@ class Series(NamedTuple):
     ci_high: Floats | None = None
 
 
+class CountDistribution(NamedTuple):
+    """`probabilities[point, k]` is the chance that `first + k` are present."""
+
+    probabilities: Floats
+    first: int = 0
+
+
 class Estimates:
     """A method's answer to a study, before it becomes a Result.
 
@@ -40,9 +47,23 @@ class Estimates:
         self.study = study
         self.series: dict[Key, Series] = {}
         self.totals: dict[Key, Series] = {}
+        self.distributions: dict[str, CountDistribution] = {}
+        self.definitions: dict[str, Metric] = {}
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self.details: dict[str, Any] = {}
+
+    def define(self, name: str, metric: Metric) -> None:
+        """Declare a metric of the method's own, which `add` and `add_total` then accept."""
+        if not isinstance(name, str) or not name or not isinstance(metric, Metric):
+            raise MethodError('define takes a name and a Metric, as in ("cost", Metric("cost"))')
+        if name in METRICS or name in TOTALS:
+            raise MethodError(f"{name} is a built-in metric; give yours another name")
+        self.definitions[name] = metric
+
+    def metric(self, name: str) -> Metric:
+        """The label and range of a metric, built in or declared with `define`."""
+        return self.definitions.get(name) or (METRICS if name in METRICS else TOTALS)[name]
 
     def add(self, metric: str, values: ArrayLike, queue: str = "", other: str = "") -> None:
         """Add `values[point]` for one queue, or without `queue`, `values[point, queue]` for all.
@@ -50,7 +71,7 @@ class Estimates:
         In steady state, where there is one point, that axis may be left out.
         """
         names, points = self.study.queue_names, len(self.study.points)
-        if metric not in METRICS:
+        if metric not in METRICS and metric not in self.definitions:
             raise MethodError(f"unknown metric {brief(metric)}; {suggest(metric, METRICS)}")
         for name in filter(None, (queue, other)):
             if name not in names and (name != END_TO_END or self.study.over != "customers"):
@@ -79,11 +100,28 @@ class Estimates:
             for j in range(i + 1, len(names)):
                 self.series[Key(first, "covariance", names[j])] = Series(matrices[:, i, j])
 
-    def add_total(self, metric: str, value: float, queue: str) -> None:
-        """Add one queue's total over the horizon."""
-        if metric not in TOTALS:
+    def add_total(self, metric: str, value: float, queue: str, other: str = "") -> None:
+        """Add a total for a queue, a station with classes, a pool of servers or "all".
+
+        For the flow times of "all", `other` may name the queue at which the customers entered.
+        """
+        if metric not in TOTALS and metric not in self.definitions:
             raise MethodError(f"unknown total {brief(metric)}; {suggest(metric, TOTALS)}")
-        self.totals[Key(queue, metric)] = Series(np.array([value], dtype=float))
+        self.totals[Key(queue, metric, other)] = Series(np.array([value], dtype=float))
+
+    def add_distribution(self, queue: str, probabilities: ArrayLike, first: int = 0) -> None:
+        """Add `probabilities[point, k]`, the chance that `first + k` are present in a queue."""
+        names, points = self.study.queue_names, len(self.study.points)
+        if queue not in names:
+            raise MethodError(f"unknown queue {brief(queue)}; {suggest(queue, names)}")
+        table = np.atleast_2d(np.array(probabilities, dtype=float))
+        if table.ndim != 2 or len(table) != points:
+            raise MethodError(
+                f"the distribution has the shape {table.shape}, but it must have ({points}, counts)"
+            )
+        if not np.isfinite(table).all():
+            raise MethodError(f"the distribution of {queue} holds values that are not numbers")
+        self.distributions[queue] = CountDistribution(np.maximum(table, 0), int(first))
 
     def warn(self, message: str) -> None:
         """Say that some of the numbers may be wrong."""
@@ -92,15 +130,16 @@ class Estimates:
 
     def audit(self) -> None:
         """Refuse values that are not numbers, and warn of those outside their metric's range."""
-        if not self.series:
+        if not self.series and not self.totals:
             raise MethodError("it gave no values; add at least one metric to the Estimates")
         for key, series in self.series.items():
-            metric, values = METRICS[key.metric], series.value
+            metric, values = self.metric(key.metric), series.value
             least, most = values.min(), values.max()
             if -np.inf < least >= metric.low and np.inf > most <= metric.high:
                 continue
             subject = f"{key.metric} of {key.queue}"
-            if not np.isfinite(values).all() and not metric.may_be_undefined:
+            unseen = metric.seen_by_arrivals and series.stderr is not None  # nobody was simulated
+            if not np.isfinite(values).all() and not (metric.may_be_undefined or unseen):
                 first = int(np.argmin(np.isfinite(values)))
                 raise MethodError(f"{subject} is {values[first]}{self._where(first)}")
             if np.isinf(values).any():

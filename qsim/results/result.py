@@ -13,7 +13,8 @@ from qsim.core.errors import InputError, brief, suggest
 from qsim.core.version import __version__
 from qsim.model.study import Study
 from qsim.results import plotting, storage, tables
-from qsim.results.estimates import Key, Series
+from qsim.results.estimates import CountDistribution, Key, Series
+from qsim.results.metrics import METRICS, TOTALS, Metric
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,6 +43,10 @@ class Result:
     details: Mapping[str, Any] = field(default_factory=dict)
     log: "pd.DataFrame | None" = None
     """A row for each customer and visit, if the run was asked for one."""
+    distributions: Mapping[str, CountDistribution] = field(default_factory=dict)
+    """The arrays behind `distribution`, by queue."""
+    definitions: Mapping[str, Metric] = field(default_factory=dict)
+    """The metrics that the method declared itself."""
 
     @cached_property
     def table(self) -> "pd.DataFrame":
@@ -52,6 +57,26 @@ class Result:
     def totals(self) -> "pd.DataFrame":
         """Totals over the horizon, with the same columns. Empty if the method has none."""
         return tables.frame(self.method, self.study, self.total_series, np.array([np.nan]))
+
+    def distribution(self, queue: str | None = None) -> "pd.DataFrame":
+        """The distribution of the number present, in one queue or in each.
+
+        The columns are `queue, at, count, probability`. A count with probability 0 has no row.
+        """
+        if not self.distributions:
+            raise InputError(
+                f"{self.method} gave no distribution of the number present; use a simulator or "
+                "exact, on a study over time or in steady state"
+            )
+        if queue is not None and queue not in self.distributions:
+            advice = suggest(queue, self.distributions)
+            raise InputError(f"there is no distribution for the queue {brief(queue)}; {advice}")
+        names = self.distributions if queue is None else [queue]
+        return tables.distribution(self.study, {name: self.distributions[name] for name in names})
+
+    def metric(self, name: str) -> Metric:
+        """The label and range of a metric in the table or the totals."""
+        return self.definitions.get(name) or (METRICS if name in METRICS else TOTALS)[name]
 
     def values(
         self, metric: str | None = None, queue: str | None = None, other: str = ""

@@ -8,21 +8,26 @@ import numpy as np
 
 from qsim.core.arrays import Floats
 from qsim.model.study import Study
-from qsim.results.estimates import Key, Series
-from qsim.results.metrics import METRICS, TOTALS
+from qsim.results.estimates import END_TO_END, CountDistribution, Key, Series
+from qsim.results.metrics import rank
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def ordered(study: Study, keys: Iterable[Key]) -> list[Key]:
-    """Keys by queue in file order, then by metric."""
-    queue = {name: place for place, name in enumerate(study.queue_names)}
-    metric = {name: place for place, name in enumerate(TOTALS | METRICS)}
-    metric |= {name: len(metric) + place for place, name in enumerate(METRICS)}
-    return sorted(
-        keys, key=lambda k: (queue.get(k.queue, len(queue)), metric[k.metric], queue.get(k.other))
-    )
+    """Keys by row (queues in file order, then stations, pools and "all"), then by metric."""
+    keys = list(keys)
+    pools = (key.queue for key in keys if key.queue != END_TO_END)
+    names = dict.fromkeys(["", *study.queue_names, *study.stations, *pools, END_TO_END])
+    row = {name: place for place, name in enumerate(names)}
+    metric = {name: rank(name) for name in {key.metric for key in keys}}
+
+    def place(key: Key) -> tuple[object, ...]:
+        other = row.get(key.other, len(row))
+        return row[key.queue], other * (key.metric != "covariance"), metric[key.metric], other
+
+    return sorted(keys, key=place)
 
 
 def frame(
@@ -46,6 +51,18 @@ def frame(
     columns = dict(zip(Series._fields, numbers[:, row, point], strict=True))
     methods = np.full(len(row), method, dtype=object)
     return pd.DataFrame({"method": methods, **text, "at": at[point], **columns}, copy=False)
+
+
+def distribution(study: Study, distributions: Mapping[str, CountDistribution]) -> "pd.DataFrame":
+    """A row for each queue, point and count whose probability is above 0."""
+    import pandas as pd
+
+    frames = []
+    for queue, (probabilities, first) in distributions.items():
+        point, count = np.nonzero(probabilities)
+        columns = {"queue": queue, "at": study.points[point], "count": first + count}
+        frames.append(pd.DataFrame(columns | {"probability": probabilities[point, count]}))
+    return pd.concat(frames, ignore_index=True)
 
 
 def html(lines: Iterable[str], table: "pd.DataFrame") -> str:

@@ -18,6 +18,7 @@ from qsim.replication.effort import expected_events
 from qsim.replication.precision import Precision
 from qsim.replication.simulator import Numbers, Simulator
 from qsim.results.estimates import Estimates
+from qsim.results.metrics import TOTALS
 from qsim.results.result import Result
 from qsim.results.storage import fingerprint
 from qsim.studies.choosing import choose_method
@@ -128,15 +129,20 @@ def _solve(study: Study, closure: Method, plan: runner.Plan) -> Result:
 
 
 def to_result(estimates: Estimates, method: Method, **record: Any) -> Result:
+    totals = estimates.totals
+    if estimates.study.over == "steady-state":  # where a long-run average is also a total
+        totals = {key: s for key, s in estimates.series.items() if key.metric in TOTALS} | totals
     return Result(
         study=estimates.study,
         method=_name(method),
         series=estimates.series,
-        total_series=estimates.totals,
+        total_series=totals,
         options=method.options,
         warnings=tuple(estimates.warnings),
         notes=tuple(estimates.notes),
         details=estimates.details,
+        distributions=estimates.distributions,
+        definitions=estimates.definitions,
         **record,
     )
 
