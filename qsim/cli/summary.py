@@ -1,4 +1,4 @@
-"""A result in a screenful."""
+"""The summaries that `qsim run` and `qsim sweep` print."""
 
 from collections.abc import Iterable
 from pathlib import Path

@@ -19,7 +19,7 @@ _MANIFEST = "checkpoint.json"
 
 
 class DamagedBlockError(Exception):
-    """A block's file is not what was written."""
+    """A block's file fails its checksum, or belongs to another study."""
 
 
 def stored_seed(folder: files.PathLike | None) -> int | None:
@@ -29,7 +29,7 @@ def stored_seed(folder: files.PathLike | None) -> int | None:
 
 
 class Checkpoint:
-    """`checkpoint.json` says whose blocks these are; each block is one NumPy archive of sums."""
+    """`checkpoint.json` identifies the study, and each block is one NumPy archive of sums."""
 
     def __init__(self, folder: files.PathLike, identity: Mapping[str, Any]) -> None:
         self.folder = Path(folder)

@@ -15,7 +15,7 @@ from qsim.replication.tally import Tally
 from qsim.results.estimates import Estimates, Key, Series
 from qsim.results.metrics import METRICS, TOTALS
 
-# The first part of each spawn key, which keeps the uses of one seed apart.
+# The first part of each spawn key, which gives each use of a seed an independent stream.
 BLOCKS, LEVELS, PILOT = range(3)
 _HANKEL = np.add.outer(np.arange(1, 5), np.arange(1, 5))
 
@@ -48,7 +48,7 @@ class Experiment:
             self._tally_counts(tally, counts)
             ratios = self._ratios(sample, counts, block)
             tally.record_rows("means", {key: sums.ratio_sums(ratio) for key, ratio in ratios})
-        groups: dict[int, str] = {}  # a lone station's times are the end-to-end ones: sum them once
+        groups: dict[int, str] = {}  # with one station, its times are also the end-to-end times
         for queue, values in sample.flow_times.items():
             if id(values) not in groups:
                 groups[id(values)] = group = f"flow{len(groups)}"
@@ -58,11 +58,11 @@ class Experiment:
         return tally
 
     def totals(self, sample: Sample) -> dict[Key, Ratio]:
-        """Each replication's part in every total but the percentiles."""
+        """Each replication's contribution to every total but the percentiles."""
         return sample.totals
 
     def averages(self, sample: Sample, block: Block) -> Iterator[tuple[Key, Ratio]]:
-        """Each replication's part in every mean, variance and average, for pairing scenarios."""
+        """Each replication's contribution to every series, for paired differences."""
         if sample.counts is not None:
             counts = self.observer.counts(sample)
             for queue, values in zip(self.study.queue_names, counts, strict=True):
@@ -104,10 +104,8 @@ class Experiment:
 
     def _ratios(self, sample: Sample, counts: Floats, block: Block) -> Iterator[tuple[Key, Ratio]]:
         for key, (values, weights) in self.observer.ratios(sample, counts, block.levels):
-            yield (
-                key,
-                Ratio(self._pooled(values), None if weights is None else self._pooled(weights)),
-            )
+            pooled = None if weights is None else self._pooled(weights)
+            yield key, Ratio(self._pooled(values), pooled)
 
     def _tally_counts(self, tally: Tally, counts: Floats) -> None:
         tally.record_powers("counts", counts)
@@ -118,12 +116,8 @@ class Experiment:
         """The arguments of `intervals.moments` and `intervals.covariances`."""
         _, centre, first, second = _averaged(tally, "counts")
         pairs = tally.arrays.get("counts.pairs")
-        return (
-            centre,
-            first,
-            second,
-            None if pairs is None else pairs.T[[0, 0, 1, 2, 3]] / tally.size,
-        )
+        means = None if pairs is None else pairs.T[[0, 0, 1, 2, 3]] / tally.size
+        return centre, first, second, means
 
     def _count_series(self, tally: Tally) -> Mapping[Key, Series]:
         names = self.study.queue_names

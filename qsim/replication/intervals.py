@@ -34,7 +34,7 @@ def ratio(sums: Floats, count: int, metric: Metric) -> Series:
         return symmetric(value, stderr, count, metric.low)
     value = np.clip(value, 0, 1)
     spread = value * (1 - value)
-    # z²/n, where n is the number of coin tosses with this standard error.
+    # z²/n, where n is the size of a binomial sample with this standard error.
     k = critical(count) ** 2 * np.where(spread > 0, stderr**2 / spread, 1 / count)
     middle, half = (value + k / 2) / (1 + k), np.sqrt(k * spread + k**2 / 4) / (1 + k)
     return Series(value, stderr, np.clip(middle - half, 0, value), np.clip(middle + half, value, 1))

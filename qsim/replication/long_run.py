@@ -35,7 +35,7 @@ def long_runs(
 
 
 class LongRun(Experiment):
-    """Replications are independent, so their time averages give honest intervals."""
+    """A steady-state experiment. Intervals come from the time averages of independent runs."""
 
     def __init__(
         self, study: Study, simulator: Simulator, warm_up: WarmUp, times: Floats, log: bool
@@ -71,14 +71,14 @@ class LongRun(Experiment):
                 "and the intervals too narrow; start it nearer its mean, or allow longer pilots "
                 "with the environment variable QSIM_MAX_PILOT_SECONDS"
             )
-        if tally.size > 1 and self.study.clock == "continuous" and self._is_clockwork(found):
+        if tally.size > 1 and self.study.clock == "continuous" and self._is_deterministic(found):
             found.warn(
                 "every replication ran alike, so the intervals leave out the small error of "
                 f"reading the counts at only {_POINTS:,} times"
             )
         return found
 
-    def _is_clockwork(self, found: Estimates) -> bool:
+    def _is_deterministic(self, found: Estimates) -> bool:
         """Whether some count changes, but in the same way in every replication."""
         for queue in self.study.queue_names:
             mean, variance = (found.series[Key(queue, name)] for name in ("mean", "variance"))
@@ -107,7 +107,7 @@ class LongRun(Experiment):
 
 
 def _times(dropped: float, kept: float, cycle: int) -> Floats:
-    """When to look. On the discrete clock, every phase of the cycle is seen equally often."""
+    """The sampling times. On the discrete clock, they cover each phase of the cycle equally."""
     if not cycle:
         return dropped + np.linspace(0, kept, _POINTS + 1)
     points = cycle * math.ceil(_POINTS / cycle)

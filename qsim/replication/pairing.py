@@ -17,8 +17,8 @@ PARTS = ("series", "totals")
 class Paired:
     """Runs each block in every scenario, and compares each replication with the first scenario's.
 
-    A difference of two estimates varies as the difference of each replication's influence on
-    them, so the squares of those are all that is kept.
+    By the delta method, an estimate is an average of one influence value for each replication.
+    The variance of a difference needs only the summed squares of the differences of those values.
     """
 
     def __init__(self, experiments: Sequence[Experiment]) -> None:
@@ -61,7 +61,7 @@ def difference_errors(tally: Tally, part: str) -> dict[Key, Floats]:
 
 
 def shared_points(first: Study, second: Study, part: str) -> tuple[Ints, Ints]:
-    """Where the points that both studies have stand in each. Totals have just one."""
+    """The indices, in each study, of the points that both have. Totals have one point."""
     if part == "totals":
         return np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int64)
     points = (np.nan_to_num(study.points, nan=-1.0) for study in (first, second))

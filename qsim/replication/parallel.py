@@ -28,7 +28,7 @@ def in_order(
     A back end chosen with `joblib.parallel_config` takes the place of the threads or processes.
     """
     options = {"n_jobs": jobs, "prefer": "threads" if threads else "processes"}
-    calls = (joblib.delayed(_calmly)(task, *values) for values in arguments)
+    calls = (joblib.delayed(_run_task)(task, *values) for values in arguments)
     try:
         runner = joblib.Parallel(return_as="generator", batch_size=1, **options)
     except ValueError:  # the back end can only return lists, so it gets a few blocks at a time
@@ -45,7 +45,7 @@ def in_order(
             results.close()
 
 
-def _calmly(task: Callable[..., Any], *values: int) -> Any:
+def _run_task(task: Callable[..., Any], *values: int) -> Any:
     """Run a task. A worker process leaves Ctrl-C to its parent, which stops it."""
     process = multiprocessing.current_process()
     if process.name.startswith("Loky") and threading.current_thread() is threading.main_thread():

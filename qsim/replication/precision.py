@@ -1,4 +1,4 @@
-"""The rule that says when there are enough replications."""
+"""The stopping rule for a requested precision."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ class Precision:
     """Every 95% half-width of the chosen metrics is at most `target` times the value.
 
     A value below a tenth of the largest in its series counts as that tenth, so that points near
-    zero cannot hold a study up for ever.
+    zero cannot keep a run from ending.
     """
 
     target: float
@@ -51,6 +51,6 @@ class Precision:
         return float(worst)
 
     def next_round(self, replications: int, achieved: float) -> int:
-        """How many replications to have before looking again."""
+        """The number of replications at which to test the precision next."""
         growth = min(1.05 * (achieved / self.target) ** 2, _MOST_GROWTH)
         return math.ceil(replications * growth)

@@ -82,7 +82,7 @@ def most_replications(study: Study, simulator: Simulator, plan: Plan) -> int:
 
 
 def check_effort(events: float, simulator: Simulator) -> None:
-    """Refuse a hopeless run. An event counts for more on an engine that is slower."""
+    """Refuse a run over the limit on events. An event counts for more on a slower engine."""
     cost = max(1.0, Simulator.events_per_second / simulator.events_per_second)
     what = "expected events" + f" (each counted {cost:.0f} times on {simulator.name})" * (cost > 1)
     limits.check("events", events * cost, what, "ask for fewer replications or a shorter study")
@@ -151,7 +151,7 @@ class Runner:
             if store:
                 store.save(index, block)
             yield block
-        next(fresh, None)  # lets joblib finish in good order
+        next(fresh, None)  # lets joblib shut down cleanly
 
     def _annotate(self, estimates: Estimates, achieved: float) -> None:
         if self.resumed:

@@ -16,7 +16,7 @@ Numbers = NDArray[Any]
 
 
 class Block(NamedTuple):
-    """A batch of replications. Its numbers depend on nothing else."""
+    """A batch of replications, whose random numbers are fixed by its seed."""
 
     seed: np.random.SeedSequence
     size: int
@@ -68,7 +68,7 @@ class Durations(NamedTuple):
 
 @dataclass
 class Sample:
-    """What one block saw. Arrays are C-contiguous, with replications along the last axis.
+    """The raw output of one block. Arrays are C-contiguous, with replications along the last axis.
 
     From `counts` come the moments and covariances, and any of `waiting`, `busy`,
     `delay_probability` and `blocking_probability` that `means` does not hold, on the assumption
@@ -93,7 +93,7 @@ class Sample:
 
 
 class Sampler(ABC):
-    """A simulator made ready for one study. It is pickled, and shared between threads."""
+    """A simulator prepared for one study. It is pickled, and shared between threads."""
 
     block_size: int = 1024
     """Replications in a block. It depends on the study alone, and keeps a block to at most about
@@ -106,13 +106,13 @@ class Sampler(ABC):
 class Simulator(Method, ABC):
     """A method that answers by replications.
 
-    It never sees a steady-state study: if it fits one, qsim runs it over time, finds and drops
-    the warm-up, and pools what is left.
+    It is never given a steady-state study. qsim runs such a study over time, drops the warm-up,
+    and averages over the rest.
     """
 
     default_replications = 10_000
     events_per_second = 1e8
-    """A rough figure, used to refuse hopeless runs and to bound the search for a warm-up."""
+    """A rough figure, used to refuse runs over the limit and to bound the pilot runs."""
     releases_gil = True
     """Whether threads can run it in parallel. If not, processes do."""
     writes_log = False

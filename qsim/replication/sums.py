@@ -22,7 +22,7 @@ def ratio_sums(ratio: Ratio) -> Floats:
 
 @kernel(inner=True)
 def _put(row: Floats, values: tuple[float, ...]) -> None:
-    """`row[:] = values`, without the seconds that its error message takes to compile."""
+    """`row[:] = values`, which numba would take seconds longer to compile."""
     for k in range(len(values)):
         row[k] = values[k]
 

@@ -25,7 +25,7 @@ class Tally:
     size: int = 0
     arrays: dict[str, Floats] = field(default_factory=dict)
     keys: dict[str, list[Key]] = field(default_factory=dict)
-    """What the first axis of an array stands for."""
+    """For each array that has a row for each metric, the keys of its rows."""
     counters: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     logs: list[dict[str, Numbers]] = field(default_factory=list)
@@ -62,7 +62,7 @@ class Tally:
             self.keys[name], self.arrays[name] = list(rows), np.stack(list(rows.values()))
 
     def add(self, block: "Tally") -> None:
-        """Take in a further block, which must not be used afterwards."""
+        """Add a further block, which must not be used afterwards."""
         if self.size == 0:
             self.arrays, self.keys = block.arrays, block.keys
         else:

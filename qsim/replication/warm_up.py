@@ -1,4 +1,4 @@
-"""Finding how long a model takes to forget its start, from pilot runs of doubling length."""
+"""Estimating the warm-up period from pilot runs of doubling length."""
 
 import itertools
 import math
@@ -15,7 +15,7 @@ from qsim.replication.simulator import Block, Simulator
 
 _POINTS = 512
 _PILOT_SIZE, _SMALL_PILOT_SIZE = 32, 8
-_MEMORIES_WANTED, _MEMORIES_NEEDED, _MEMORIES_DROPPED = 40, 20, 6
+_SPANS_WANTED, _SPANS_NEEDED, _SPANS_DROPPED = 40, 20, 6  # in autocorrelation times
 _ARRIVALS_WANTED, _EVENTS_WANTED, _MOST_STRETCH = 50, 2000, 16
 _LONGEST_PILOT = 1e13
 _PROCESS_EVENTS_PER_SECOND = 5e5  # its rates are computed in Python
@@ -25,7 +25,7 @@ class WarmUp(NamedTuple):
     dropped: float
     """The time to drop from the start of each replication."""
     kept: float
-    """The time to watch after that."""
+    """The time to average over after that."""
     centre: Floats
     """A first estimate of each queue's mean."""
     settled: bool
@@ -35,8 +35,8 @@ def find_warm_up(study: Study, simulator: Simulator, seed: int) -> WarmUp:
     """Double the pilot until it spans 40 autocorrelation times of every queue, or costs too much.
 
     MSER (White 1997) on the mean path then finds where the drift ends. It tends to stop early,
-    while a bias smaller than the pilot's noise remains, so six more autocorrelation times go too.
-    The cost is reckoned from events, never from a clock, so a seed always gives the same answer.
+    while a bias smaller than the pilot's noise remains, so six more such times are dropped.
+    The cost is counted in events rather than seconds, so a seed always gives the same answer.
     """
     size = _PILOT_SIZE if simulator.releases_gil else _SMALL_PILOT_SIZE
     speed = _PROCESS_EVENTS_PER_SECOND if study.process else simulator.events_per_second
@@ -46,17 +46,17 @@ def find_warm_up(study: Study, simulator: Simulator, seed: int) -> WarmUp:
         pilot = _pilot(study, step)
         paths, events = _run(pilot, simulator, size, (seed, attempt))
         late = paths[_POINTS // 2 :]
-        memory = max(_autocorrelation_time(late[:, queue]) for queue in range(late.shape[1]))
+        lag = max(_autocorrelation_time(late[:, queue]) for queue in range(late.shape[1]))
         cost = max(expected_events(pilot), events * bool(study.process))
         longest = limits.limit("curve_values") / 8 if study.end else _LONGEST_PILOT
-        if _MEMORIES_WANTED * memory <= _POINTS or 2 * cost > budget or pilot.end > longest:
+        if _SPANS_WANTED * lag <= _POINTS or 2 * cost > budget or pilot.end > longest:
             break
         step *= 2
     drift = max(map(_mser, paths.mean(axis=2).T))
-    dropped = step * min(drift + _MEMORIES_DROPPED * memory, _POINTS)
-    settled = _MEMORIES_NEEDED * memory <= _POINTS
+    dropped = step * min(drift + _SPANS_DROPPED * lag, _POINTS)
+    settled = _SPANS_NEEDED * lag <= _POINTS
     # A small pilot often stops a doubling early, and short runs give skewed averages. A cheap
-    # model is watched for longer still, for narrower intervals.
+    # model is run for longer still, for narrower intervals.
     least = 2 if size < _PILOT_SIZE and 4 * cost <= budget else 1
     stretch = 1 if study.end else min(max(_EVENTS_WANTED // (cost + 1), least), _MOST_STRETCH)
     return WarmUp(dropped, step * _POINTS * stretch, late.mean(axis=(0, 2)), settled)
@@ -85,20 +85,20 @@ def _first_step(study: Study, budget: float) -> float:
     """The gap between readings in the first pilot.
 
     That pilot should see many services and many arrivals at every queue, if the budget of events
-    allows: a model in which nothing happens looks settled.
+    allows: a run in which nothing happens would pass for steady state.
     """
-    span = _POINTS * _slowest_pace(study) / 8
+    span = _POINTS * _longest_time_scale(study) / 8
     if study.queues:
         arrivals = study.network.timeline.bounds()[1].max(axis=0)[study.network.arrival]
         span = max(span, _ARRIVALS_WANTED / arrivals[arrivals > 0].min(initial=math.inf))
     span = min(span, limits.limit("curve_values") / 16 if study.end else _LONGEST_PILOT)
     if cycle := study.end:  # the discrete clock is read in the same phase of each cycle
         return cycle * math.ceil(span / _POINTS / cycle)
-    step = span / _POINTS * (math.sqrt(5) - 1)  # out of step with any rhythm
+    step = span / _POINTS * (math.sqrt(5) - 1)  # irrational, so no cycle is sampled in phase
     return step * min(1.0, budget / (expected_events(_pilot(study, step)) + 1))
 
 
-def _slowest_pace(study: Study) -> float:
+def _longest_time_scale(study: Study) -> float:
     """The longest mean service time, or for a JumpProcess the time that one unit takes to move."""
     if process := study.process:
         rates = process.rates(0.0, process.initial + 1.0)

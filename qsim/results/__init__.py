@@ -1,1 +1,1 @@
-"""The one table that every method returns, its file format and its plots."""
+"""The result table that every method returns, with its file format and plots."""

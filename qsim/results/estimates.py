@@ -124,7 +124,7 @@ class Estimates:
         self.distributions[queue] = CountDistribution(np.maximum(table, 0), int(first))
 
     def warn(self, message: str) -> None:
-        """Say that some of the numbers may be wrong."""
+        """Add a warning that some of the numbers may be wrong."""
         if message not in self.warnings:
             self.warnings.append(message)
 

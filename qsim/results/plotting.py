@@ -33,7 +33,7 @@ def label(key: Key) -> str:
 
 
 def axis_label(study: Study) -> str:
-    """What the column `at` counts."""
+    """The label for the axis of the column `at`: time, period or customer."""
     if study.over == "customers":
         return "customer"
     plain = "period" if study.clock == "discrete" else "time"
@@ -82,7 +82,7 @@ def draw(study: Study, metric: str, lines: Mapping[str, Series], ax: "Axes | Non
 
 
 def name_values(study: Study, ax: "Axes", text: str) -> None:
-    """Label the axis of the values. Steady-state bars lie flat, to leave room for their names."""
+    """Label the axis of the values. In steady state that is the horizontal one."""
     (ax.set_xlabel if study.over == "steady-state" else ax.set_ylabel)(literal(text))
 
 

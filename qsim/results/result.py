@@ -1,4 +1,4 @@
-"""A result: the table, and the record of how it was made."""
+"""The result of a study: its tables, and the method, seed and options that produced it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -107,13 +107,13 @@ class Result:
         metric = metric or ("flow_time_mean" if self.study.over == "customers" else "mean")
         keys = tables.ordered(self.study, (key for key in self.series if key.metric == metric))
         if not keys:
-            mend = suggest(metric, dict.fromkeys(key.metric for key in self.series))
-            raise InputError(f"{self.method} gave no metric {brief(metric)} here; {mend}")
+            advice = suggest(metric, dict.fromkeys(key.metric for key in self.series))
+            raise InputError(f"{self.method} gave no metric {brief(metric)} here; {advice}")
         wanted = {name for name in (queue, other) if name}
         if chosen := [key for key in keys if wanted <= {key.queue, key.other}]:
             return chosen
-        mend = suggest(queue, dict.fromkeys(key.queue for key in keys))
-        raise InputError(f"there is no {metric} for the queue {brief(queue)}; {mend}")
+        advice = suggest(queue, dict.fromkeys(key.queue for key in keys))
+        raise InputError(f"there is no {metric} for the queue {brief(queue)}; {advice}")
 
     def __repr__(self) -> str:
         runs = (

@@ -1,4 +1,4 @@
-"""The result file: JSON with a format version, holding the study and everything found."""
+"""The result file: JSON with a format version, holding the study and all its estimates."""
 
 import hashlib
 import json
@@ -59,7 +59,7 @@ def load(path: files.PathLike) -> dict[str, Any]:
 
 
 def fingerprint(study: Study) -> str:
-    """A hash of all that bears on a study's answer; its name and its spelling of numbers do not."""
+    """A hash of the study that ignores its name and how its numbers are written (1 or 1.0)."""
     tables = _describe(study)
     tables.pop("name", None)
     tables["study"].pop("starts_at", None)

@@ -31,7 +31,7 @@ class Scenario(NamedTuple):
     changes: Mapping[str, Any]
     result: Result
     differences: Mapping[Key, Series]
-    """This scenario less the first."""
+    """This scenario's values minus those of the first scenario."""
     total_differences: Mapping[Key, Series]
 
 

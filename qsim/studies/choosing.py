@@ -38,5 +38,5 @@ def _alternatives(study: Study) -> str:
 def _fits(name: str, study: Study) -> bool:
     try:
         return registry.get_method(name).refusal(study) is None
-    except Exception:  # a broken plug-in is no alternative
+    except Exception:  # a plug-in that fails to load is left out
         return False

@@ -86,7 +86,7 @@ def execute(study: Study, method: Method, plan: runner.Plan, log: bool = False) 
 
 
 def issue_warnings(method: str, messages: Sequence[str]) -> None:
-    """Warn at the line that called the public function."""
+    """Issue Python warnings, attributed to the line that called `run` or `sweep`."""
     for message in messages:
         warnings.warn(f"{method}: {message}", QsimWarning, stacklevel=3)
 
@@ -148,7 +148,7 @@ def to_result(estimates: Estimates, method: Method, **record: Any) -> Result:
 
 
 def check_effort(study: Study, simulator: Simulator, plan: runner.Plan) -> None:
-    """Refuse a hopeless run before the simulator so much as prepares for it."""
+    """Refuse a run over the limit on events, before the simulator prepares for it."""
     if study.over != "steady-state":
         least = 1 if plan.precision else runner.most_replications(study, simulator, plan)
         runner.check_effort(least * expected_events(study), simulator)

@@ -1,4 +1,4 @@
-"""A grid of scenarios, each set against the first."""
+"""Running a grid of scenarios, and comparing each with the first."""
 
 import itertools
 import math
@@ -56,12 +56,11 @@ def sweep(
     else:
         seeded = runner.Plan(seed=plan.chosen_seed())
         results = [running.execute(scenario, chosen, seeded) for scenario in studies]
-    swept = Sweep(
-        tuple(
-            Scenario(changes, result, *(_gaps(results[0], result, tally, p) for p in pairing.PARTS))
-            for changes, result, tally in zip(grid, results, tallies, strict=True)
-        )
-    )
+    scenarios = []
+    for changes, result, tally in zip(grid, results, tallies, strict=True):
+        differences = (_differences(results[0], result, tally, part) for part in pairing.PARTS)
+        scenarios.append(Scenario(changes, result, *differences))
+    swept = Sweep(tuple(scenarios))
     running.issue_warnings(chosen.name, swept.warnings)
     return swept
 
@@ -119,8 +118,10 @@ def _simulate(
     return results, [blocks.tally.part(number) for number in range(len(studies))]
 
 
-def _gaps(baseline: Result, result: Result, tally: Tally | None, part: str) -> dict[Key, Series]:
-    """A result less the baseline; NaN at points that the baseline lacks."""
+def _differences(
+    baseline: Result, result: Result, tally: Tally | None, part: str
+) -> dict[Key, Series]:
+    """A result minus the baseline; NaN at points that the baseline lacks."""
     theirs, mine = pairing.shared_points(baseline.study, result.study, part)
     before, after = (r.series if part == "series" else r.total_series for r in (baseline, result))
     errors = pairing.difference_errors(tally, part) if tally else {}
