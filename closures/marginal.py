@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import qsim
 from closures._marginal.report import distributions, report
-from closures._marginal.solving import solve
+from closures._marginal.strategy import solve
 from qsim.kit import MARKOVIAN, check_stable, choose_method
 
 if TYPE_CHECKING:

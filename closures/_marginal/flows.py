@@ -1,17 +1,17 @@
 """The flow along a route, and what it does to the group that it leaves."""
 
-from closures._marginal.layout import Layout, inner
-from closures._marginal.moments import Work, predict
+from closures._marginal.groups import Groups, inner
+from closures._marginal.regression import Work, predict
 from closures._marginal.vectors import add
 from closures._marginal.window import BUSY, CAN_FALL, CAN_RISE, COUNT, DEATH, OPEN, Grid, table
 from qsim.kit import Floats
 
 
 @inner
-def route_rates(layout: Layout, work: Work, route: int) -> tuple[float, float]:
+def route_rates(groups: Groups, work: Work, route: int) -> tuple[float, float]:
     """A route's rate for each customer present, and its further rate for each one in service."""
-    own = layout.routes[route]
-    source, share = layout.queues[own.source], work.values[own.probability]
+    own = groups.routes[route]
+    source, share = groups.queues[own.source], work.values[own.probability]
     if own.abandons:
         return share * work.values[source.abandon], -share * work.values[source.abandon]
     return 0.0, share * work.values[source.service]
@@ -29,10 +29,10 @@ def flow_link(work: Work, q: int, per_count: float, per_busy: float, link: Float
 
 @inner
 def move(
-    layout: Layout, grid: Grid, work: Work, q: int, target: int, y: Floats, dy: Floats
+    groups: Groups, grid: Grid, work: Work, q: int, target: int, y: Floats, dy: Floats
 ) -> None:
     """Carry deaths of `q`, at the rates in `work.by_state[1]`, on to a queue of the same group."""
-    g = layout.queues[q].group
+    g = groups.queues[q].group
     p, dp = y[grid.start[g] : grid.start[g + 1]], dy[grid.start[g] : grid.start[g + 1]]
     rate = work.by_state[1, : len(p)]
     if q == target:
@@ -47,11 +47,11 @@ def move(
 
 
 @inner
-def hold_back(layout: Layout, grid: Grid, work: Work, q: int, target: int, y: Floats) -> None:
+def hold_back(groups: Groups, grid: Grid, work: Work, q: int, target: int, y: Floats) -> None:
     """Cancel deaths of `q`, at the rates in `work.by_state[1]`, while `target` is full."""
-    g, death = layout.queues[q].group, table(grid, DEATH, q)
+    g, death = groups.queues[q].group, table(grid, DEATH, q)
     p = y[grid.start[g] : grid.start[g + 1]]
-    predict(layout, grid, work, g, p, work.means[OPEN, target], work.links[OPEN, target])
+    predict(groups, grid, work, g, p, work.means[OPEN, target], work.links[OPEN, target])
     is_open, rate = work.by_state[0], work.by_state[1]
     for s in range(len(p)):
         death[s] -= rate[s] * (1 - is_open[s])

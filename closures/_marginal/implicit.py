@@ -6,20 +6,20 @@ group) and each covariance's own decay. The integrator keeps its order whatever 
 
 import numpy as np
 
-from closures._marginal.layout import Layout, inner
-from closures._marginal.moments import Work
+from closures._marginal.groups import Groups, inner
+from closures._marginal.regression import Work
 from closures._marginal.vectors import assign, covariance
 from closures._marginal.window import BIRTH, COUNT, DEATH, DOWN, PIVOT, UP, Grid, table
 from qsim.kit import Floats
 
 
 @inner
-def freeze(layout: Layout, grid: Grid, work: Work, y: Floats) -> None:
+def freeze(groups: Groups, grid: Grid, work: Work, y: Floats) -> None:
     """Keep the rates that `derivative` has just found, for the whole of a step."""
     assign(grid.tables[UP], 1.0, grid.tables[BIRTH])
     assign(grid.tables[DOWN], 1.0, grid.tables[DEATH])
-    for q in range(len(layout.queues)):
-        g, mean = layout.queues[q].group, work.means[COUNT, q]
+    for q in range(len(groups.queues)):
+        g, mean = groups.queues[q].group, work.means[COUNT, q]
         p, count = y[grid.start[g] : grid.start[g + 1]], table(grid, COUNT, q)
         pull = covariance(p, count, mean, table(grid, DEATH, q), 0.0)
         pull -= min(covariance(p, count, mean, table(grid, BIRTH, q), 0.0), 0.0)
@@ -45,11 +45,11 @@ def factor(grid: Grid, h: float) -> None:
 
 
 @inner
-def solve(layout: Layout, grid: Grid, work: Work, h: float, x: Floats) -> None:
+def solve(groups: Groups, grid: Grid, work: Work, h: float, x: Floats) -> None:
     """Replace `x` by (I − hA)⁻¹ `x`, one queue's axis after another."""
     queues, decay, between = len(grid.low), work.by_queue[3], x[grid.start[-1] :]
     for q in range(queues):
-        g = layout.queues[q].group
+        g = groups.queues[q].group
         up, down, pivot = table(grid, UP, q), table(grid, DOWN, q), table(grid, PIVOT, q)
         part = x[grid.start[g] : grid.start[g + 1]]
         if grid.stride[q] == 1:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from closures._marginal import equations, march
+from closures._marginal import equations, time_loop
 from closures._marginal.solver import Solution
 from qsim import Estimates, Study
 from qsim.kit import check_limit, station_metrics
@@ -43,11 +43,11 @@ def report(study: Study, solution: Solution) -> Estimates:
         )
     if study.over == "time":
         _add_totals(estimates, solution)
-    lost = float(solution.progress[march.DROPPED] + solution.progress[march.EDGE])
+    lost = float(solution.progress[time_loop.DROPPED] + solution.progress[time_loop.EDGE])
     estimates.details.update(
         truncation_error=lost,
         states=solution.states,
-        steps=int(solution.progress[march.STEPS]),
+        steps=int(solution.progress[time_loop.STEPS]),
     )
     if lost > _NOTICEABLE_LOSS:
         estimates.warn(f"its state range lost a probability of {lost:.2g}; lower its tolerance")

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from closures._marginal import march
+from closures._marginal import time_loop
 from closures._marginal.equations import TOTALS
-from closures._marginal.layout import arrange
+from closures._marginal.groups import arrange
 from qsim import MethodError, Study
 from qsim.kit import Floats, Ints, Timeline, check_limit
 
-_EFFORT_PER_CALL = 1e8  # a fraction of a second, so that an interrupt is heard
+_EFFORT_PER_CALL = 1e8  # a fraction of a second, so that Ctrl-C is noticed
 _COST = 10  # of an implicit update, in the explicit ones that the limit counts
 _FIRST_MARGIN = 2
 _SMOOTH = 1e-4  # of a curve's value: how far a cubic may part from the next over that one's cell
@@ -58,14 +58,14 @@ class Solver:
     def __init__(self, study: Study, split: Set[int], tolerance: float, joint_states: int) -> None:
         self.study, self.split, self.tolerance = study, split, tolerance
         self.joint_states = joint_states
-        self.layout, self.place = arrange(study.network, split)
-        queues, first = self.layout.queues, self.layout.first[:-1]
+        self.groups, self.place = arrange(study.network, split)
+        queues, first = self.groups.queues, self.groups.first[:-1]
         self.low = np.maximum(queues["initial"] - _FIRST_MARGIN, 0)
         self.size = np.minimum(queues["initial"] + _FIRST_MARGIN, queues["ceiling"]) - self.low + 1
         self.states = np.multiply.reduceat(self.size * 1.0, first)
         self.allowed = self._allowance()
-        self.progress = np.zeros(march.PROGRESS)
-        self.progress[[march.STEP, march.STEP_AFTER_JUMP]] = np.inf
+        self.progress = np.zeros(time_loop.PROGRESS)
+        self.progress[[time_loop.STEP, time_loop.STEP_AFTER_JUMP]] = np.inf
         starts = np.append(0, np.cumsum(self.states)).astype(int)
         self.y = np.zeros(starts[-1] + len(queues) * (len(queues) + TOTALS))
         within = [0] * len(first)
@@ -78,14 +78,14 @@ class Solver:
         """Go on to `end`, and give the answers at each of `points` on the way."""
         times = points if points[-1] == end else np.append(points, end)
         stops, shape = self._stops(times), (len(times), len(self.low))
-        record = march.Record(
+        record = time_loop.Record(
             np.zeros((2, *shape), np.int64), np.zeros((4, *shape)), np.zeros((*shape, shape[1]))
         )
         progress, parts = self.progress, []
-        progress[march.STOP] = 0
+        progress[time_loop.STOP] = 0
         while True:
-            self.low, self.size, self.y, part = march.march(
-                self.layout,
+            self.low, self.size, self.y, part = time_loop.integrate(
+                self.groups,
                 stops,
                 record,
                 self.low,
@@ -95,36 +95,36 @@ class Solver:
                 self.tolerance,
                 self.states,
                 self.allowed,
-                progress[march.EFFORT] + _EFFORT_PER_CALL,
+                progress[time_loop.EFFORT] + _EFFORT_PER_CALL,
             )
             parts.append(part)
-            if progress[march.STOP] == len(stops.time):
+            if progress[time_loop.STOP] == len(stops.time):
                 return self._solution(record, np.concatenate(parts), len(points))
-            if progress[march.STEP] == 0:
+            if progress[time_loop.STEP] == 0:
                 raise MethodError(
-                    f"its equations cannot be solved past t = {progress[march.TIME]:g}"
+                    f"its equations cannot be solved past t = {progress[time_loop.TIME]:g}"
                 )
             self.allowed = self._allowance()
-            check_effort(progress[march.EFFORT])
+            check_effort(progress[time_loop.EFFORT])
             kept = 3.0 * sum(part.nbytes for part in parts)
             check_limit("result_bytes", kept, "bytes of distributions", "ask for fewer points")
 
     def _allowance(self) -> Floats:
         """The states that each group may grow to before the limits are checked again."""
-        first, classes = self.layout.first, np.diff(self.layout.first)
+        first, classes = self.groups.first, np.diff(self.groups.first)
         owner = np.empty(len(classes), int)
-        owner[self.layout.queues["group"][self.place]] = np.arange(len(self.place))
-        divisible = (classes > 2) & (self.layout.queues["finite"][first[:-1]] == 0)
-        if (crowded := divisible & (self.states > self.joint_states)).any():
-            raise TooManyClassesError(set(self.study.network.station[owner[crowded]].tolist()))
+        owner[self.groups.queues["group"][self.place]] = np.arange(len(self.place))
+        divisible = (classes > 2) & (self.groups.queues["finite"][first[:-1]] == 0)
+        if (too_large := divisible & (self.states > self.joint_states)).any():
+            raise TooManyClassesError(set(self.study.network.station[owner[too_large]].tolist()))
         largest = self.study.queues[owner[np.argmax(self.states * classes)]].station
         what = f"entries in the distributions of marginal (most at {largest})"
         check_limit("states", float(self.states @ classes), what, _OTHER_METHODS)
         room = np.maximum(1.25 * self.states, 20_000 / len(classes))
         return np.where(divisible, np.minimum(room, self.joint_states), room)
 
-    def _stops(self, points: Floats) -> march.Stops:
-        timeline, now = self.study.timeline, self.progress[march.TIME]
+    def _stops(self, points: Floats) -> time_loop.Stops:
+        timeline, now = self.study.timeline, self.progress[time_loop.TIME]
         breaks = _needed_breaks(timeline, points)
         breaks = breaks[(now < breaks) & (breaks < points[-1])]
         time = np.unique(np.concatenate([[now], breaks, points]))
@@ -132,9 +132,9 @@ class Solver:
         point = np.full(len(time), -1)
         point[np.searchsorted(time, points)] = np.arange(len(points))
         jump = timeline.jumps[cell] & (timeline.breaks[cell] == time)
-        return march.Stops(time, cell, jump, point)
+        return time_loop.Stops(time, cell, jump, point)
 
-    def _solution(self, record: march.Record, flat: Floats, points: int) -> Solution:
+    def _solution(self, record: time_loop.Record, flat: Floats, points: int) -> Solution:
         place, (low, size) = self.place, record.windows[:, :points]
         starts = (np.cumsum(size) - size.ravel()).reshape(size.shape)
         probabilities = []

@@ -4,8 +4,8 @@ import math
 
 from closures._marginal import implicit
 from closures._marginal.equations import TOTALS, derivative
-from closures._marginal.layout import Layout, inner, read_curves
-from closures._marginal.moments import Work
+from closures._marginal.groups import Groups, inner, read_curves
+from closures._marginal.regression import Work
 from closures._marginal.vectors import add, assign, distance
 from closures._marginal.window import COUNT, Grid
 from qsim.kit import Floats
@@ -18,7 +18,7 @@ ROWS = RESULT + 1 + ORDERS
 
 @inner
 def attempt(
-    layout: Layout,
+    groups: Groups,
     grid: Grid,
     work: Work,
     rows: Floats,
@@ -33,16 +33,16 @@ def attempt(
     did, the length of step to try next, and the number of substeps taken.
     """
     y, change, result = rows[STATE], rows[CHANGE], rows[RESULT]
-    error, substeps, best, thrift = math.inf, 0, 0.2 * h, 0.0
+    error, substeps, best, efficiency = math.inf, 0, 0.2 * h, 0.0
     for n in range(1, ORDERS + 1):
         implicit.factor(grid, h / n)
         assign(result, 1.0, y)
         assign(change, 1.0, rows[SLOPE])
         for k in range(n):
             if k:
-                read_curves(layout, cell, t + k * h / n, work.values)
-                derivative(layout, grid, work, result, change)
-            implicit.solve(layout, grid, work, h / n, change)
+                read_curves(groups, cell, t + k * h / n, work.values)
+                derivative(groups, grid, work, result, change)
+            implicit.solve(groups, grid, work, h / n, change)
             add(result, h / n, change, 0.0)
         substeps += n
         for k in range(1, n):
@@ -54,12 +54,12 @@ def attempt(
         assign(rows[RESULT + n], 1.0, result)
         if n == 1:
             continue
-        before, error = error, _error(layout, grid, work, result, rows[RESULT + n - 1]) / tolerance
+        before, error = error, _error(groups, grid, work, result, rows[RESULT + n - 1]) / tolerance
         if not error < math.inf:
             return False, 0.2 * h, substeps
         reach = h * min(max(0.9 * error ** (-1 / n), 0.1), 5.0)
-        if reach / (substeps + 2) > thrift:
-            thrift, best = reach / (substeps + 2), reach
+        if reach / (substeps + 2) > efficiency:
+            efficiency, best = reach / (substeps + 2), reach
             if error <= 1 and n < ORDERS - 1:
                 best *= (substeps + n + 3) / (substeps + 2)
         if n > 2 and error <= 1:
@@ -70,19 +70,19 @@ def attempt(
 
 
 @inner
-def _error(layout: Layout, grid: Grid, work: Work, y: Floats, other: Floats) -> float:
+def _error(groups: Groups, grid: Grid, work: Work, y: Floats, other: Floats) -> float:
     """The greatest gap in a distribution (summed over states), a correlation or a total."""
-    queues, worst, spread, check = len(layout.queues), 0.0, work.by_queue[0], 0.0
+    queues, worst, spread, check = len(groups.queues), 0.0, work.by_queue[0], 0.0
     for q in range(queues):
         spread[q] = 1 / math.sqrt(abs(work.links[COUNT, q, q]) + 1e-3)
-    for g in range(len(layout.first) - 1):
+    for g in range(len(groups.first) - 1):
         start, end = grid.start[g], grid.start[g + 1]
-        gap = distance(y[start:end], other[start:end]) * max(spread[layout.first[g]], 1.0)
+        gap = distance(y[start:end], other[start:end]) * max(spread[groups.first[g]], 1.0)
         worst, check = max(worst, gap), check + gap
-    between, rival = y[grid.start[-1] :], other[grid.start[-1] :]
+    between, compared = y[grid.start[-1] :], other[grid.start[-1] :]
     for q in range(queues):
         for a in range(q):
-            gap = abs(between[q * queues + a] - rival[q * queues + a]) * spread[q] * spread[a]
+            gap = abs(between[q * queues + a] - compared[q * queues + a]) * spread[q] * spread[a]
             worst = max(worst, gap)
     for s in range(len(y) - TOTALS * queues, len(y)):
         worst = max(worst, abs(y[s] - other[s]) / (1 + abs(y[s])))

@@ -1,6 +1,6 @@
 """Loops over states that the compiler turns into vector instructions."""
 
-from closures._marginal.layout import summing
+from closures._marginal.groups import summing
 from qsim.kit import Floats
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from closures._marginal.layout import Layout, inner, summing
+from closures._marginal.groups import Groups, inner, summing
 from qsim.kit import Floats, Ints, kernel
 
 COUNT, BUSY, OPEN, DELAYED, CAN_RISE, CAN_FALL, SCORE, BIRTH, DEATH, UP, DOWN, PIVOT = range(12)
@@ -79,7 +79,7 @@ def project(p: Floats, stride: int, size: int, marginal: Floats) -> None:
 
 @inner
 def plan_windows(
-    layout: Layout, grid: Grid, y: Floats, tail: float, low: Ints, size: Ints, marginal: Floats
+    groups: Groups, grid: Grid, y: Floats, tail: float, low: Ints, size: Ints, marginal: Floats
 ) -> tuple[bool, float]:
     """Fill `low` and `size` with windows that hold all but `tail` on each side, and a margin.
 
@@ -88,10 +88,10 @@ def plan_windows(
     """
     moved, worst = False, 0.0
     for q in range(len(low)):
-        g, width, origin = layout.queues[q].group, grid.size[q], grid.low[q]
+        g, width, origin = groups.queues[q].group, grid.size[q], grid.low[q]
         project(y[grid.start[g] : grid.start[g + 1]], grid.stride[q], width, marginal)
         below = abs(marginal[0]) if origin > 0 else 0.0
-        above = abs(marginal[width - 1]) if origin + width <= layout.queues[q].ceiling else 0.0
+        above = abs(marginal[width - 1]) if origin + width <= groups.queues[q].ceiling else 0.0
         worst = max(worst, below, above)
         bottom, mass = 0, abs(marginal[0])
         while mass < tail and bottom < width - 1:
@@ -107,7 +107,7 @@ def plan_windows(
             moved = True
             low[q] = max(origin + bottom - margin * (1 + (below > 30 * tail)), 0)
             high = origin + top + margin * (1 + (above > 30 * tail))
-            size[q] = min(high, layout.queues[q].ceiling) - low[q] + 1
+            size[q] = min(high, groups.queues[q].ceiling) - low[q] + 1
     return moved, worst
 
 

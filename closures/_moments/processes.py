@@ -44,7 +44,7 @@ def warn_of_negative_rates(estimates: qsim.Estimates, mean: kit.Floats) -> None:
 def solve(
     derivative: Derivative, initial: kit.Floats, estimates: qsim.Estimates, **accuracy: Any
 ) -> kit.Floats:
-    """The states by `kit.integrate`, or with a warning by Euler steps if the rates chatter."""
+    """The states by `kit.integrate`, or with a warning by Euler steps if a rate keeps switching."""
     study = estimates.study
     try:
         return kit.integrate(derivative, initial, study, **accuracy)
@@ -64,8 +64,8 @@ def default_step(study: qsim.Study) -> float:
         return study.end / _EULER_STEPS
     net, peak = study.network, study.timeline.bounds()[1].max(axis=0)
     limited = "waiting-room" in study.features  # admission then turns within a single place
-    paces = 50 * peak[net.service], 50 * peak[net.abandon], limited * peak[net.arrival]
-    return 1 / max(_EULER_STEPS / study.end, float(np.max(paces)))
+    speeds = 50 * peak[net.service], 50 * peak[net.abandon], limited * peak[net.arrival]
+    return 1 / max(_EULER_STEPS / study.end, float(np.max(speeds)))
 
 
 def euler(

@@ -11,20 +11,20 @@ from qsim.core.arrays import Floats
 from qsim.core.errors import MethodError, brief
 from qsim.methods.base import Closure
 from qsim.methods.moments import compiled as native
-from qsim.methods.moments import layout as at
 from qsim.methods.moments import solver
+from qsim.methods.moments import system as at
 from qsim.methods.moments.equations import assemble
-from qsim.methods.moments.probes import prepare, prepare_all, sum_tails
+from qsim.methods.moments.thresholds import prepare, prepare_all, sum_tails
 from qsim.model.features import MARKOVIAN
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 
-_BATCH = 256  # probes whose probabilities are held at once
+_BATCH = 256  # thresholds whose probabilities are held at once
 _MOST_COUNTS = 4_000  # a wider surrogate is read at every second count, every third, and so on
 
 
 class Tail(NamedTuple):
-    """What a surrogate says of a count Q against a level c, where Y = (Q − c)⁺."""
+    """The tail of a surrogate count Q above a level c, where Y = (Q − c)⁺."""
 
     excess: ArrayLike
     """E[Y]."""
@@ -45,8 +45,8 @@ class MomentClosure(Closure):
 
     Define `probabilities` or else `expectations`. The base class solves the equations for the
     means and covariances of any Markovian network, with its priorities and waiting rooms, and
-    reads the other metrics from the surrogate. It settles zero variance, and zero or infinite
-    servers, without asking.
+    reads the other metrics from the surrogate. The surrogate is not called for a variance of zero,
+    or for zero or infinite servers.
     """
 
     fits: ClassVar[Set[str]] = MARKOVIAN
@@ -69,10 +69,10 @@ class MomentClosure(Closure):
     def expectations(self, level: Floats, mean: Floats, variance: Floats, *higher: Floats) -> Tail:
         """The surrogate's tail at each level. The arguments are flat arrays of one length."""
         if (surrogate := type(self).compiled) is not None:
-            probes = np.zeros((at.ASKED + 1, len(level)))
-            probes[: 3 + len(higher)], probes[at.ASKED] = (level, mean, variance, *higher), 1
-            native.answer(native.address_of(surrogate), probes)
-            return Tail(*probes[at.EXCESS : at.ASKED])
+            tails = np.zeros((at.NEEDED + 1, len(level)))
+            tails[: 3 + len(higher)], tails[at.NEEDED] = (level, mean, variance, *higher), 1
+            native.fill_tails(native.address_of(surrogate), tails)
+            return Tail(*tails[at.EXCESS : at.NEEDED])
         if len(level) <= _BATCH:
             return self._summed(level, mean, variance, *higher)
         given = np.array([level, mean, variance, *higher])
@@ -91,23 +91,23 @@ class MomentClosure(Closure):
             raise MethodError(f"`order` must be 1, 2, 3 or 4, not {self.order!r}")
         surrogate = type(self).compiled
         address = 0 if surrogate is None else native.address_of(surrogate)
-        system = at.lay_out(study.network, self.order, address)
+        system = at.build_system(study.network, self.order, address)
         initial = at.initial_state(study.network, self.order)
         if address or self.order == 1:
-            derivative, march = native.derivative, native.march_system
+            derivative, advance = native.derivative, native.advance_system
         else:
             self._try_surrogate(study)
-            derivative, march = self._derivative, None
+            derivative, advance = self._derivative, None
         covariances = len(study.queue_names) * (self.order > 1)
-        walk = solver.start(initial, study, self.tolerance, covariances)
-        states = solver.solve(derivative, system, walk, march)
+        run = solver.start(initial, study, self.tolerance, covariances)
+        states = solver.solve(derivative, system, run, advance)
         estimates = Estimates(study)
         self._add_moments(estimates, states)
         self._add_tails(estimates, states, system)
         return estimates
 
     def _try_surrogate(self, study: Study) -> None:
-        """Name an author's slip now, which would otherwise show only as a failed solve."""
+        """Check the surrogate's output, as a mistake would later show only as a failed solve."""
         tail = self.expectations(
             *np.array([[4.0, 6.0], [3.0, 5.0], *[[4.0, 6.0]] * (self.order - 1)])
         )
@@ -125,16 +125,16 @@ class MomentClosure(Closure):
         self, system: at.System, cell: int, offset: float, state: Floats, out: Floats
     ) -> None:
         prepare(system, cell, offset, state)
-        self._answer(system.probes)
+        self._fill_tails(system.tails)
         assemble(system, state, out)
 
-    def _answer(self, probes: Floats) -> None:
-        """Fill in `probes[row, probe]` where the surrogate is asked."""
-        (asked,) = probes[at.ASKED].nonzero()
-        if len(asked):
-            tail = self.expectations(*probes[: 1 + self.order].take(asked, axis=1))
+    def _fill_tails(self, tails: Floats) -> None:
+        """Fill in the columns of `System.tails` that are marked as needing the surrogate."""
+        (needed,) = tails[at.NEEDED].nonzero()
+        if len(needed):
+            tail = self.expectations(*tails[: 1 + self.order].take(needed, axis=1))
             for row, values in enumerate(tail, at.EXCESS):
-                probes[row][asked] = values
+                tails[row][needed] = values
 
     def _summed(self, level: Floats, mean: Floats, variance: Floats, *higher: Floats) -> Tail:
         """The tail, from the probabilities of the counts that are not far from the mean."""
@@ -149,9 +149,9 @@ class MomentClosure(Closure):
         weights = np.ascontiguousarray(self.probabilities(counts, *columns), dtype=float)
         if weights.shape != counts.shape:
             raise MethodError(f"`probabilities` gave the shape {weights.shape}, not {counts.shape}")
-        tails = np.zeros((6, len(level)))
-        sum_tails(np.ascontiguousarray(level), counts, weights, tails)
-        return Tail(*tails)
+        sums = np.zeros((6, len(level)))
+        sum_tails(np.ascontiguousarray(level), counts, weights, sums)
+        return Tail(*sums)
 
     def _add_moments(self, estimates: Estimates, states: Floats) -> None:
         n = len(estimates.study.queue_names)
@@ -168,13 +168,13 @@ class MomentClosure(Closure):
     def _add_tails(self, estimates: Estimates, states: Floats, system: at.System) -> None:
         study, network = estimates.study, estimates.study.network
         n, cells = len(network.names), network.timeline.cell(study.points)
-        probes = np.empty((at.ASKED + 1, len(cells), 2 * n))
-        prepare_all(system, cells, study.points - network.timeline.breaks[cells], states, probes)
+        tails = np.empty((at.NEEDED + 1, len(cells), 2 * n))
+        prepare_all(system, cells, study.points - network.timeline.breaks[cells], states, tails)
         with np.errstate(all="ignore"):
-            self._answer(probes.reshape(len(probes), -1))
-        excess = probes[at.EXCESS]
+            self._fill_tails(tails.reshape(len(tails), -1))
+        excess = tails[at.EXCESS]
         waiting = excess[:, :n] - np.where(network.ahead >= 0, excess[:, network.ahead], 0.0)
-        delayed, blocked = probes[at.PROBABILITY, :, :n], probes[at.PROBABILITY, :, n:]
+        delayed, blocked = tails[at.PROBABILITY, :, :n], tails[at.PROBABILITY, :, n:]
         add_occupancy(
             estimates, states[:, :n], waiting, delayed if self.order > 1 else None, blocked
         )

@@ -118,7 +118,7 @@ def test_the_tail_of_a_held_station_does_not_run_away():
 
 
 def test_a_steady_state_that_is_not_reached_is_flagged(monkeypatch):
-    monkeypatch.setattr("closures._marginal.solving._DOUBLINGS", 3)
+    monkeypatch.setattr("closures._marginal.strategy._DOUBLINGS", 3)
     with pytest.warns(qsim.QsimWarning, match="reached no steady state"):
         qsim.run(steady(a=station(1, 0.95)), "marginal")
 

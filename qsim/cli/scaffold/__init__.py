@@ -38,7 +38,7 @@ def write_package(name: str) -> Path:
         scratch.rename(name)
     except OSError as error:
         raise InputError(
-            f"cannot write the folder {name}: {error.strerror}; mend that or work in another folder"
+            f"cannot write the folder {name}: {error.strerror}; fix that or work in another folder"
         ) from None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

@@ -12,14 +12,14 @@ from numba import extending, types
 from qsim.core.arrays import Floats
 from qsim.core.compile import kernel
 from qsim.core.errors import MethodError
-from qsim.methods.moments import layout as at
+from qsim.methods.moments import system as at
 from qsim.methods.moments.equations import assemble
-from qsim.methods.moments.layout import System
-from qsim.methods.moments.probes import prepare
-from qsim.methods.moments.runge_kutta import Walk, march
+from qsim.methods.moments.runge_kutta import Integration, advance
+from qsim.methods.moments.system import System
+from qsim.methods.moments.thresholds import prepare
 
-_ANSWER = types.UniTuple(types.float64, 6)
-_SIGNATURE = _ANSWER(*[types.float64] * 5)
+_TAIL = types.UniTuple(types.float64, 6)
+_SIGNATURE = _TAIL(*[types.float64] * 5)
 
 
 @functools.cache
@@ -37,31 +37,31 @@ def address_of(surrogate: Any) -> int:
 @extending.intrinsic  # type: ignore[untyped-decorator]
 def _call(_: Any, address: Any, given: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        function = ir.FunctionType(context.get_value_type(_ANSWER), [ir.DoubleType()] * 5)
+        function = ir.FunctionType(context.get_value_type(_TAIL), [ir.DoubleType()] * 5)
         values = [builder.extract_value(arguments[1], k) for k in range(5)]
         return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
 
-    return _ANSWER(address, given), generate
+    return _TAIL(address, given), generate
 
 
 @kernel(inner=True, _nrt=False, forceinline=True)
-def answer(surrogate: int, probes: Floats) -> None:
-    """Let the surrogate answer each probe that is asked."""
-    for k in range(probes.shape[1]):
-        if probes[at.ASKED, k]:
-            given = probes[0, k], probes[1, k], probes[2, k], probes[3, k], probes[4, k]
+def fill_tails(surrogate: int, tails: Floats) -> None:
+    """Fill in each tail that is marked as needing the surrogate."""
+    for k in range(tails.shape[1]):
+        if tails[at.NEEDED, k]:
+            given = tails[0, k], tails[1, k], tails[2, k], tails[3, k], tails[4, k]
             tail = _call(surrogate, given)
             for row in range(6):
-                probes[at.EXCESS + row, k] = tail[row]
+                tails[at.EXCESS + row, k] = tail[row]
 
 
 @kernel(inner=True, _nrt=False, forceinline=True)
 def derivative(system: System, cell: int, offset: float, state: Floats, out: Floats) -> None:
     prepare(system, cell, offset, state)
-    answer(system.surrogate, system.probes)
+    fill_tails(system.surrogate, system.tails)
     assemble(system, state, out)
 
 
 @kernel(_nrt=False)
-def march_system(system: System, walk: Walk, budget: int) -> int:
-    return march(derivative, system, walk, budget)
+def advance_system(system: System, run: Integration, budget: int) -> int:
+    return advance(derivative, system, run, budget)

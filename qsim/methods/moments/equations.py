@@ -1,24 +1,24 @@
-"""The moment equations of a Markovian network, given what the surrogate says of each probe.
+"""The moment equations of a Markovian network, given the surrogate's tail at each threshold.
 
 For jumps ν at rates r(t, X), with mean m and covariance C:
 
     m' = Σ ν E[r]
     C' = Σ ( ν Cov(r, X)ᵀ + Cov(X, r) νᵀ + ν νᵀ E[r] )
 
-For a function f of a probe's count S, Cov(f, X) is Cov(S, X) times the slope Cov(f, S)/Var(S).
+For a function f of the count S at a threshold, Cov(f, X) is Cov(S, X) Cov(f, S)/Var(S).
 Admission is taken as independent of the sender, and the two are joined by the product rule.
 """
 
 from qsim.core.arrays import Floats
 from qsim.core.compile import kernel
-from qsim.methods.moments import layout as at
-from qsim.methods.moments.layout import System
-from qsim.methods.moments.probes import block_fluid, find_flows
+from qsim.methods.moments import system as at
+from qsim.methods.moments.system import System
+from qsim.methods.moments.thresholds import block_fluid, find_flows
 
 
 @kernel(inner=True, _nrt=False, forceinline=True)
 def assemble(system: System, state: Floats, out: Floats) -> None:
-    """Write the derivative of the state, once the probes are answered."""
+    """Write the derivative of the state, once the tails are known."""
     find_flows(system, state)
     if system.order == 1:
         block_fluid(system)
@@ -33,13 +33,13 @@ def assemble(system: System, state: Floats, out: Floats) -> None:
 def _covariance_drift(system: System, state: Floats, out: Floats) -> None:
     """The terms Σ ν Cov(r, X)ᵀ and their transpose."""
     queues, routes, curves = system.queues, system.routes, system.curves
-    probes, flows, sums, n = system.probes, system.flows, system.covariances, queues.shape[1]
+    tails, flows, sums, n = system.tails, system.flows, system.covariances, queues.shape[1]
     for i in range(n):
         ahead, last = queues[at.AHEAD, i], queues[at.LAST, i]
-        own = probes[at.EXCESS_SLOPE, i]
-        others = probes[at.EXCESS_SLOPE, ahead] if ahead >= 0 else 0.0
+        own = tails[at.EXCESS_SLOPE, i]
+        others = tails[at.EXCESS_SLOPE, ahead] if ahead >= 0 else 0.0
         service, abandon = curves[queues[at.SERVICE, i]], curves[queues[at.ABANDON, i]]
-        refusal = curves[queues[at.ARRIVAL, i]] * probes[at.PROBABILITY_SLOPE, n + i]
+        refusal = curves[queues[at.ARRIVAL, i]] * tails[at.PROBABILITY_SLOPE, n + i]
         present, drift = state[n + i * n : n + i * n + n], out[n + i * n : n + i * n + n]
         for k in range(n):
             waiting = own * sums[i, k] - others * (sums[i, k] - present[k])
@@ -54,8 +54,8 @@ def _covariance_drift(system: System, state: Floats, out: Floats) -> None:
         per_waiting = share * curves[queues[at.ABANDON, i]] if kind else -per_present
         last, blocked, refusal = queues[at.LAST, j], 0.0, 0.0
         if queues[at.LAST, i] != last:
-            blocked = probes[at.PROBABILITY, n + j]
-            refusal = share * flows[kind, i] * probes[at.PROBABILITY_SLOPE, n + j]
+            blocked = tails[at.PROBABILITY, n + j]
+            refusal = share * flows[kind, i] * tails[at.PROBABILITY_SLOPE, n + j]
         present = state[n + i * n : n + i * n + n]
         source, target = out[n + i * n : n + i * n + n], out[n + j * n : n + j * n + n]
         for k in range(n):
@@ -73,9 +73,9 @@ def _covariance_drift(system: System, state: Floats, out: Floats) -> None:
 def _mean_and_noise(system: System, out: Floats) -> None:
     """The terms Σ ν E[r], and Σ ν νᵀ E[r] if there are covariances."""
     queues, routes, curves = system.queues, system.routes, system.curves
-    probes, flows, n = system.probes, system.flows, queues.shape[1]
+    tails, flows, n = system.tails, system.flows, queues.shape[1]
     for i in range(n):
-        entering = curves[queues[at.ARRIVAL, i]] * (1 - probes[at.PROBABILITY, n + i])
+        entering = curves[queues[at.ARRIVAL, i]] * (1 - tails[at.PROBABILITY, n + i])
         leaving = flows[at.SERVED, i] + flows[at.ABANDONED, i]
         out[i] = entering - leaving
         if system.order > 1:
@@ -84,7 +84,7 @@ def _mean_and_noise(system: System, out: Floats) -> None:
         i, j = routes[at.SOURCE, route], routes[at.TARGET, route]
         sent = curves[routes[at.SHARE, route]] * flows[routes[at.AFTER_ABANDON, route], i]
         crossing = queues[at.LAST, i] != queues[at.LAST, j]
-        moved = sent * (1 - probes[at.PROBABILITY, n + j]) if crossing else sent
+        moved = sent * (1 - tails[at.PROBABILITY, n + j]) if crossing else sent
         kept = (sent - moved) * queues[at.STAYS, j]
         out[i] += kept
         out[j] += moved
@@ -98,7 +98,7 @@ def _mean_and_noise(system: System, out: Floats) -> None:
 @kernel(inner=True, _nrt=False, forceinline=True)
 def _higher_cumulants(system: System, state: Floats, out: Floats) -> None:
     """The third and fourth cumulants of a lone queue without a room limit (Pender 2014)."""
-    queues, routes, curves, probes = system.queues, system.routes, system.curves, system.probes
+    queues, routes, curves, tails = system.queues, system.routes, system.curves, system.tails
     leave_served = leave_waiting = 1.0
     for route in range(routes.shape[1]):
         share = curves[routes[at.SHARE, route]]
@@ -107,10 +107,10 @@ def _higher_cumulants(system: System, state: Floats, out: Floats) -> None:
     service = curves[queues[at.SERVICE, 0]] * leave_served
     extra = curves[queues[at.ABANDON, 0]] * leave_waiting - service
     # The covariances of the departure rate with the first three powers of Q − m.
-    variance, fourth = state[1], probes[at.FOURTH, 0]
-    first = (service + extra * probes[at.EXCESS_SLOPE, 0]) * variance
-    square = service * state[2] + extra * probes[at.WITH_SQUARE, 0]
-    cube = service * (fourth + 3 * variance * variance) + extra * probes[at.WITH_CUBE, 0]
+    variance, fourth = state[1], tails[at.FOURTH, 0]
+    first = (service + extra * tails[at.EXCESS_SLOPE, 0]) * variance
+    square = service * state[2] + extra * tails[at.WITH_SQUARE, 0]
+    cube = service * (fourth + 3 * variance * variance) + extra * tails[at.WITH_CUBE, 0]
     out[2] = out[0] + 3 * (first - square)
     if system.order > 3:
         out[3] = out[1] - 2 * first + 6 * square - 4 * cube + 12 * variance * first

@@ -43,14 +43,14 @@ _DENSE = np.array(
 )
 
 
-class Walk(NamedTuple):
-    """A solution in progress, which `march` can leave and take up again."""
+class Integration(NamedTuple):
+    """A solution in progress, which `advance` can leave and take up again."""
 
     breaks: Floats
     jumps: Bools
     points: Floats
     states: Floats
-    """The answer, `[point, component]`."""
+    """The solution, `[point, component]`."""
     rows: Floats
     """The seven slopes of a step, then the state, a trial state and the size of each."""
     cursor: Floats
@@ -61,13 +61,13 @@ class Walk(NamedTuple):
 
 
 @kernel(inline="always")
-def march(derivative: Derivative, model: Any, walk: Walk, budget: int) -> int:
+def advance(derivative: Derivative, model: Any, run: Integration, budget: int) -> int:
     """Try at most `budget` steps. Returns how many, or STUCK if no step is short enough.
 
-    It is inlined so that a compiled caller can be cached, and `march.py_func` takes a derivative
+    It is inlined so that a compiled caller can be cached, and `advance.py_func` takes a derivative
     written in Python.
     """
-    breaks, jumps, points, states, rows, cursor, tolerance, covariances = walk
+    breaks, jumps, points, states, rows, cursor, tolerance, covariances = run
     cell, point = int(cursor[CELL]), int(cursor[POINT])
     offset, step = cursor[OFFSET], cursor[STEP]
     first_stage, tried = 0, 0
@@ -140,13 +140,13 @@ def _error(rows: Floats, tolerance: float, n: int) -> float:
 def _interpolate(rows: Floats, length: float, share: float, out: Floats) -> None:
     """The state at `share` of the way through the step, to fourth order."""
     for i in range(rows.shape[1]):
-        wiggle = 0.0
+        dense = 0.0
         for stage in range(7):
-            wiggle += _DENSE[stage] * rows[stage, i]
+            dense += _DENSE[stage] * rows[stage, i]
         rise = rows[_TRIAL, i] - rows[STATE, i]
-        bow = length * rows[0, i] - rise
-        twist = rise - length * rows[6, i] - bow + (1 - share) * length * wiggle
-        out[i] = rows[STATE, i] + share * (rise + (1 - share) * (bow + share * twist))
+        quadratic = length * rows[0, i] - rise
+        cubic = rise - length * rows[6, i] - quadratic + (1 - share) * length * dense
+        out[i] = rows[STATE, i] + share * (rise + (1 - share) * (quadratic + share * cubic))
 
 
 @kernel(inner=True, _nrt=False, forceinline=True)

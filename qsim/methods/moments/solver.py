@@ -11,7 +11,7 @@ from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.core.errors import MethodError
 from qsim.methods.moments import runge_kutta
-from qsim.methods.moments.runge_kutta import CELL, OFFSET, POINT, STATE, Derivative, Walk
+from qsim.methods.moments.runge_kutta import CELL, OFFSET, POINT, STATE, Derivative, Integration
 from qsim.model.study import Study
 
 _MOST_IMPLICIT = 1_000  # equations; the implicit method keeps a dense Jacobian
@@ -21,10 +21,10 @@ class RoughEquationsError(MethodError):
     """The equations need more steps than the limit allows, though their solution is finite."""
 
 
-class Pace(NamedTuple):
+class StepCost(NamedTuple):
     """What an explicit step costs."""
 
-    patience: int
+    break_even: int
     """How many of them cost about as much as crossing a cell with the implicit method."""
     weight: float
     """What each counts for against the limit "ode_steps"."""
@@ -32,7 +32,7 @@ class Pace(NamedTuple):
     """The same for each call of the derivative by the implicit method."""
 
 
-COMPILED, INTERPRETED = Pace(4_000, 1.0, 5.0), Pace(100, 500.0, 80.0)
+COMPILED, INTERPRETED = StepCost(4_000, 1.0, 5.0), StepCost(100, 500.0, 80.0)
 
 
 def integrate(
@@ -61,59 +61,59 @@ def integrate(
 def solve(
     derivative: Derivative,
     model: Any,
-    walk: Walk,
-    compiled_march: Callable[[Any, Walk, int], int] | None = None,
+    run: Integration,
+    compiled_advance: Callable[[Any, Integration, int], int] | None = None,
 ) -> Floats:
     """The states at the study's points. A cell that takes too many steps is crossed by LSODA."""
-    march = compiled_march or functools.partial(runge_kutta.march.py_func, derivative)  # type: ignore[attr-defined]
-    pace = COMPILED if compiled_march else INTERPRETED
-    cells, size, work = len(walk.breaks) - 1, walk.rows.shape[1], 0.0
-    budget, weight, implicit = pace.patience, pace.weight + size / 20, size <= _MOST_IMPLICIT
+    advance = compiled_advance or functools.partial(runge_kutta.advance.py_func, derivative)  # type: ignore[attr-defined]
+    cost = COMPILED if compiled_advance else INTERPRETED
+    cells, size, work = len(run.breaks) - 1, run.rows.shape[1], 0.0
+    budget, weight, implicit = cost.break_even, cost.weight + size / 20, size <= _MOST_IMPLICIT
     with np.errstate(all="ignore"):
-        while (cell := int(walk.cursor[CELL])) < cells:
-            before = walk.cursor[OFFSET]
-            tried = march(model, walk, budget)
+        while (cell := int(run.cursor[CELL])) < cells:
+            before = run.cursor[OFFSET]
+            tried = advance(model, run, budget)
             if tried == runge_kutta.STUCK:
-                raise MethodError(f"{_failure(walk)}: they grow without bound or are not numbers")
+                raise MethodError(f"{_failure(run)}: they grow without bound or are not numbers")
             work += tried * weight
             ahead = 0.0
-            if walk.cursor[CELL] == cell and implicit:
-                calls = _cross_implicitly(derivative, model, walk)
-                work += calls * pace.implicit_weight
+            if run.cursor[CELL] == cell and implicit:
+                calls = _cross_implicitly(derivative, model, run)
+                work += calls * cost.implicit_weight
                 # The next cell is likely to be as stiff as this one, or as rough.
                 implicit = calls > 0
-                budget = max(pace.patience // 20, 10) if implicit else 10 * pace.patience
-            elif walk.cursor[CELL] == cell:
-                width = walk.breaks[cell + 1] - walk.breaks[cell]
-                left = min(walk.breaks[-1] - _now(walk), width * (cells - cell))
-                ahead = tried * weight * left / (walk.cursor[OFFSET] - before)
-            if walk.cursor[CELL] < cells and work + ahead > limits.limit("ode_steps"):
+                budget = max(cost.break_even // 20, 10) if implicit else 10 * cost.break_even
+            elif run.cursor[CELL] == cell:
+                width = run.breaks[cell + 1] - run.breaks[cell]
+                left = min(run.breaks[-1] - _now(run), width * (cells - cell))
+                ahead = tried * weight * left / (run.cursor[OFFSET] - before)
+            if run.cursor[CELL] < cells and work + ahead > limits.limit("ode_steps"):
                 raise RoughEquationsError(
-                    f"{_failure(walk)}: they are too stiff or too rough there; shorten the "
+                    f"{_failure(run)}: they are too stiff or too rough there; shorten the "
                     "horizon, or raise the limit with the environment variable QSIM_MAX_ODE_STEPS"
                 )
-    walk.states[int(walk.cursor[POINT]) :] = walk.rows[STATE]
-    return walk.states
+    run.states[int(run.cursor[POINT]) :] = run.rows[STATE]
+    return run.states
 
 
-def start(initial: Floats, study: Study, tolerance: float, covariances: int) -> Walk:
-    """A walk that stands at time 0."""
+def start(initial: Floats, study: Study, tolerance: float, covariances: int) -> Integration:
+    """An integration that stands at time 0."""
     rows = np.zeros((10, len(initial)))
     rows[STATE] = initial
     breaks, jumps, points = study.timeline.breaks, study.timeline.jumps, study.points
     states, cursor = np.empty((len(points), len(initial))), np.array([0, 0, 1e-4 * study.end, 0])
-    return Walk(breaks, jumps, points, states, rows, cursor, float(tolerance), covariances)
+    return Integration(breaks, jumps, points, states, rows, cursor, float(tolerance), covariances)
 
 
-def _cross_implicitly(derivative: Derivative, model: Any, walk: Walk) -> int:
-    """Move the walk to the end of its cell. Returns the calls made, or 0 if it stays as it was."""
+def _cross_implicitly(derivative: Derivative, model: Any, run: Integration) -> int:
+    """Integrate to the end of the cell by LSODA. Returns the calls made, or 0 if it failed."""
     from scipy.integrate import ODEintWarning, odeint
 
-    cell, first = int(walk.cursor[CELL]), int(walk.cursor[POINT])
-    begin, end = walk.breaks[cell : cell + 2]
-    last = int(np.searchsorted(walk.points, end))
-    offsets = np.concatenate([[0.0], walk.points[first:last] - begin, [end - begin]])
-    offsets = np.maximum(offsets, walk.cursor[OFFSET])
+    cell, first = int(run.cursor[CELL]), int(run.cursor[POINT])
+    begin, end = run.breaks[cell : cell + 2]
+    last = int(np.searchsorted(run.points, end))
+    offsets = np.concatenate([[0.0], run.points[first:last] - begin, [end - begin]])
+    offsets = np.maximum(offsets, run.cursor[OFFSET])
 
     def slope(state: Floats, offset: float) -> Floats:
         out = np.empty_like(state)
@@ -125,12 +125,12 @@ def _cross_implicitly(derivative: Derivative, model: Any, walk: Walk) -> int:
         try:
             path, record = odeint(
                 slope,
-                walk.rows[STATE],
+                run.rows[STATE],
                 offsets,
-                rtol=walk.tolerance / 10,
+                rtol=run.tolerance / 10,
                 atol=runge_kutta.ABSOLUTE / 10,
                 tcrit=offsets[-1:],
-                h0=min(walk.cursor[runge_kutta.STEP], (offsets[-1] - offsets[0]) / 2) / 100,
+                h0=min(run.cursor[runge_kutta.STEP], (offsets[-1] - offsets[0]) / 2) / 100,
                 mxstep=3_000,
                 full_output=True,
             )
@@ -138,14 +138,14 @@ def _cross_implicitly(derivative: Derivative, model: Any, walk: Walk) -> int:
             return 0
     if not np.isfinite(path).all():
         return 0
-    walk.states[first:last], walk.rows[STATE] = path[1:-1], path[-1]
-    walk.cursor[[CELL, OFFSET, POINT]] = cell + 1, 0.0, last
+    run.states[first:last], run.rows[STATE] = path[1:-1], path[-1]
+    run.cursor[[CELL, OFFSET, POINT]] = cell + 1, 0.0, last
     return int(record["nfe"][-1])
 
 
-def _now(walk: Walk) -> float:
-    return float(walk.breaks[int(walk.cursor[CELL])] + walk.cursor[OFFSET])
+def _now(run: Integration) -> float:
+    return float(run.breaks[int(run.cursor[CELL])] + run.cursor[OFFSET])
 
 
-def _failure(walk: Walk) -> str:
-    return f"the equations could not be solved past t = {_now(walk):g}"
+def _failure(run: Integration) -> str:
+    return f"the equations could not be solved past t = {_now(run):g}"

@@ -1,8 +1,8 @@
 """A network arranged for the kernels: its queues in groups, each with one joint distribution.
 
 A group is a station with all its classes, unless that station is split. Then its first two
-classes form a group, and each later class forms one with a lump: a queue that stands for all the
-classes ahead of it.
+classes form a group, and each later class forms one with an aggregate: a queue that stands for
+all the classes ahead of it.
 """
 
 from collections.abc import Set
@@ -28,13 +28,13 @@ _KEYS = (
     "ceiling",  # the most that it can ever hold
     "finite",  # whether its station can be full
     "stays",
-    "lumps_from",  # a lump stands for the classes from this queue up to itself; else -1
+    "sums_from",  # an aggregate stands for the classes from this queue up to itself; else -1
 )
 _QUEUE = np.dtype([(name, np.int64) for name in _KEYS])
 _ROUTE = np.dtype([(name, np.int64) for name in ("source", "target", "abandons", "probability")])
 
 
-class Layout(NamedTuple):
+class Groups(NamedTuple):
     """Group `g` holds the queues from `first[g]` up to `first[g + 1]`, in order of priority."""
 
     first: Ints
@@ -44,34 +44,34 @@ class Layout(NamedTuple):
     coefficients: Floats
 
 
-def arrange(network: Network, split: Set[int]) -> tuple[Layout, Ints]:
-    """The layout with some stations split, and the place in it of each of the network's queues."""
+def arrange(network: Network, split: Set[int]) -> tuple[Groups, Ints]:
+    """The groups, with some stations split, and the place in it of each of the network's queues."""
     members: list[int] = []
-    first, lumps, rank = [], {}, 0
+    first, aggregates, rank = [], {}, 0
     for queue in network.order.tolist():
         rank = 0 if network.ahead[queue] < 0 else rank + 1
         if rank == 0:
             first.append(top := len(members))
         elif rank >= 2 and network.station[queue] in split:
             first.append(len(members))
-            lumps[len(members)] = top
+            aggregates[len(members)] = top
             members.append(queue)
         members.append(queue)
     first.append(len(members))
     place = np.empty(len(network.order), np.int64)
-    place[network.order] = [q for q in range(len(members)) if q not in lumps]
+    place[network.order] = [q for q in range(len(members)) if q not in aggregates]
 
     coefficients = np.nan_to_num(network.timeline.coefficients, posinf=UNLIMITED)
     zero = coefficients.shape[1]
     queues = _describe(network, coefficients)[members]
     queues["group"] = np.repeat(np.arange(len(first) - 1), np.diff(first))
-    for q, top in lumps.items():
-        ahead = queues[top:q][queues["lumps_from"][top:q] < 0]
+    for q, top in aggregates.items():
+        ahead = queues[top:q][queues["sums_from"][top:q] < 0]
         for key in ("initial", "ceiling"):
             queues[key][q] = min(ahead[key].sum(dtype=float), UNLIMITED)
         for key in ("arrival", "service", "abandon"):
             queues[key][q] = zero
-        queues["lumps_from"][q] = top
+        queues["sums_from"][q] = top
 
     routes = np.empty(len(network.route_source), _ROUTE)
     routes["source"], routes["target"] = place[network.route_source], place[network.route_target]
@@ -79,7 +79,7 @@ def arrange(network: Network, split: Set[int]) -> tuple[Layout, Ints]:
     routes["probability"] = network.route_probability
     coefficients = np.concatenate([coefficients, np.zeros_like(coefficients[:, :1])], axis=1)
     breaks = np.array(network.timeline.breaks)
-    return Layout(
+    return Groups(
         np.array(first), queues, routes, breaks, np.ascontiguousarray(coefficients)
     ), place
 
@@ -97,16 +97,16 @@ def _describe(network: Network, coefficients: Floats) -> NDArray[Any]:
     )
     queues["finite"] = capacity.min(axis=0) < UNLIMITED
     queues["stays"] = network.stays & queues["finite"]
-    queues["lumps_from"] = -1
+    queues["sums_from"] = -1
     return queues
 
 
 @inner
-def read_curves(layout: Layout, cell: int, t: float, values: Floats) -> None:
+def read_curves(groups: Groups, cell: int, t: float, values: Floats) -> None:
     """Fill `values` with every curve at a time within `cell` or a later one."""
-    while cell + 1 < len(layout.breaks) and layout.breaks[cell + 1] <= t:
+    while cell + 1 < len(groups.breaks) and groups.breaks[cell + 1] <= t:
         cell += 1
-    x = t - layout.breaks[cell]
+    x = t - groups.breaks[cell]
     for curve in range(len(values)):
-        c = layout.coefficients[cell, curve]
+        c = groups.coefficients[cell, curve]
         values[curve] = max(c[0] + x * (c[1] + x * (c[2] + x * c[3])), 0.0)

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from closures._marginal import march
+from closures._marginal import time_loop
 from closures._marginal.solver import Solution, Solver, TooManyClassesError, check_effort
 from qsim import Study
 
@@ -48,7 +48,7 @@ def _settle(solver: Solver) -> Solution:
         only_noise = earlier / 4 < change < 100 * solver.tolerance
         if change < 10 * solver.tolerance or only_noise:
             return now
-        if now.progress[march.STEPS] > _MOST_STEPS:
+        if now.progress[time_loop.STEPS] > _MOST_STEPS:
             break
     return dataclasses.replace(now, unsettled=change)
 

@@ -2,8 +2,8 @@
 
 Every rate is linear in the counts but for two thresholds. The number waiting in a class and in
 those that pre-empt it is (S − servers)⁺, where S counts them all, and a station is full when its
-total reaches its capacity. Each such count and level is a *probe*: probe i is queue i against
-its servers, and probe n + i is its whole station against its capacity.
+total reaches its capacity. With n queues, threshold i is the servers of queue i, and threshold
+n + i the capacity of its station. A column of `tails` describes the count at each threshold.
 """
 
 from typing import NamedTuple
@@ -17,10 +17,10 @@ from qsim.model.network import Network
 ORDER, AHEAD, LAST, STAYS, ARRIVAL, SERVICE, ABANDON, SERVERS, ROOM = range(9)
 # Rows of `System.routes`.
 SOURCE, TARGET, AFTER_ABANDON, SHARE = range(4)
-# Rows of `System.probes`: what a surrogate is told, what it answers, and whether it is asked.
+# Rows of `System.tails`: a surrogate's arguments, its results, and whether it is needed.
 LEVEL, MEAN, VARIANCE, THIRD, FOURTH = range(5)
 EXCESS, EXCESS_SLOPE, PROBABILITY, PROBABILITY_SLOPE, WITH_SQUARE, WITH_CUBE = range(5, 11)
-ASKED = 11
+NEEDED = 11
 # Rows of `System.flows`.
 SERVED, ABANDONED, OFFERED, RELEASED = range(4)
 
@@ -36,13 +36,13 @@ class System(NamedTuple):
     coefficients: Floats
     curves: Floats
     """The value of each curve now. This and the rest are working space."""
-    probes: Floats
+    tails: Floats
     flows: Floats
     covariances: Floats
-    """Of each count with: each probe's count in rows 0 to n − 1, then each number waiting."""
+    """Of each count with: each threshold's count in rows 0 to n − 1, then each number waiting."""
 
 
-def lay_out(network: Network, order: int, surrogate: int) -> System:
+def build_system(network: Network, order: int, surrogate: int) -> System:
     n = len(network.names)
     last = np.empty(n, dtype=np.int64)
     for queue in network.order.tolist():
@@ -63,7 +63,7 @@ def lay_out(network: Network, order: int, surrogate: int) -> System:
         np.array(routes, dtype=np.int64),
         coefficients,
         curves=np.zeros(coefficients.shape[1]),
-        probes=np.zeros((ASKED + 1, 2 * n)),
+        tails=np.zeros((NEEDED + 1, 2 * n)),
         flows=np.zeros((4, n)),
         covariances=np.zeros((2 * n, n * (order > 1))),
     )

@@ -1,9 +1,9 @@
-"""From the state to each probe's moments, and the answers that need no surrogate."""
+"""The moments of the count at each threshold, and the tails that need no surrogate."""
 
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
-from qsim.methods.moments import layout as at
-from qsim.methods.moments.layout import System
+from qsim.methods.moments import system as at
+from qsim.methods.moments.system import System
 
 _CERTAIN = 1e-12  # a count with less variance than this is taken as known
 _BELOW, _ABOVE = 1e-6, 1e-4  # a fluid this near its capacity, relatively, is held at it
@@ -11,8 +11,8 @@ _BELOW, _ABOVE = 1e-6, 1e-4  # a fluid this near its capacity, relatively, is he
 
 @kernel(inner=True, _nrt=False, forceinline=True)
 def prepare(system: System, cell: int, offset: float, state: Floats) -> None:
-    """Fill in the curves and the probes, and mark those that the surrogate must answer."""
-    queues, curves, probes, sums = system.queues, system.curves, system.probes, system.covariances
+    """Fill in the curves and the moments, and mark the tails that need the surrogate."""
+    queues, curves, tails, sums = system.queues, system.curves, system.tails, system.covariances
     n, cubics = queues.shape[1], system.coefficients
     for k in range(len(curves)):
         rise = cubics[cell, k, 1] + offset * (cubics[cell, k, 2] + offset * cubics[cell, k, 3])
@@ -20,8 +20,8 @@ def prepare(system: System, cell: int, offset: float, state: Floats) -> None:
     for place in range(n):
         i = queues[at.ORDER, place]
         ahead = queues[at.AHEAD, i]
-        probes[at.LEVEL, i] = curves[queues[at.SERVERS, i]]
-        probes[at.MEAN, i] = state[i] + (probes[at.MEAN, ahead] if ahead >= 0 else 0.0)
+        tails[at.LEVEL, i] = curves[queues[at.SERVERS, i]]
+        tails[at.MEAN, i] = state[i] + (tails[at.MEAN, ahead] if ahead >= 0 else 0.0)
         if system.order > 1:
             row = state[n + i * n : n + i * n + n]
             for j in range(n):
@@ -30,34 +30,34 @@ def prepare(system: System, cell: int, offset: float, state: Floats) -> None:
             while ahead >= 0:
                 variance += sums[i, ahead]
                 ahead = queues[at.AHEAD, ahead]
-            probes[at.VARIANCE, i] = variance
+            tails[at.VARIANCE, i] = variance
     for higher in range(system.order - 2):
-        probes[at.THIRD + higher, 0] = state[2 + higher]
+        tails[at.THIRD + higher, 0] = state[2 + higher]
     for i in range(n):
-        probes[at.LEVEL, n + i] = probes[at.LEVEL, i] + curves[queues[at.ROOM, i]]
-        probes[at.MEAN, n + i] = probes[at.MEAN, queues[at.LAST, i]]
-        probes[at.VARIANCE, n + i] = probes[at.VARIANCE, queues[at.LAST, i]]
-    for probe in range(2 * n):
-        level, mean = probes[at.LEVEL, probe], probes[at.MEAN, probe]
-        variance = probes[at.VARIANCE, probe]
-        # A count is never below a level of 0, whatever the surrogate may think.
+        tails[at.LEVEL, n + i] = tails[at.LEVEL, i] + curves[queues[at.ROOM, i]]
+        tails[at.MEAN, n + i] = tails[at.MEAN, queues[at.LAST, i]]
+        tails[at.VARIANCE, n + i] = tails[at.VARIANCE, queues[at.LAST, i]]
+    for k in range(2 * n):
+        level, mean = tails[at.LEVEL, k], tails[at.MEAN, k]
+        variance = tails[at.VARIANCE, k]
+        # A count is never below a level of 0, even if the surrogate can be negative.
         over = 1.0 if level == 0 or mean > level else 0.0
-        probes[at.EXCESS, probe] = mean - level if over else 0.0
-        probes[at.EXCESS_SLOPE, probe] = over
-        probes[at.PROBABILITY, probe] = 1.0 if mean == level else over
-        probes[at.PROBABILITY_SLOPE, probe] = 0.0
-        probes[at.WITH_SQUARE, probe] = over * probes[at.THIRD, probe]
-        probes[at.WITH_CUBE, probe] = over * (probes[at.FOURTH, probe] + 3 * variance * variance)
-        probes[at.ASKED, probe] = 1.0 if variance > _CERTAIN and 0 < level < 1e300 else 0.0
+        tails[at.EXCESS, k] = mean - level if over else 0.0
+        tails[at.EXCESS_SLOPE, k] = over
+        tails[at.PROBABILITY, k] = 1.0 if mean == level else over
+        tails[at.PROBABILITY_SLOPE, k] = 0.0
+        tails[at.WITH_SQUARE, k] = over * tails[at.THIRD, k]
+        tails[at.WITH_CUBE, k] = over * (tails[at.FOURTH, k] + 3 * variance * variance)
+        tails[at.NEEDED, k] = 1.0 if variance > _CERTAIN and 0 < level < 1e300 else 0.0
 
 
 @kernel(inner=True, _nrt=False, forceinline=True)
 def find_flows(system: System, state: Floats) -> None:
-    """The rates of service and abandonment, from the probes' answers."""
-    queues, curves, probes, flows = system.queues, system.curves, system.probes, system.flows
+    """The rates of service and abandonment, from the tails."""
+    queues, curves, tails, flows = system.queues, system.curves, system.tails, system.flows
     for i in range(queues.shape[1]):
         ahead = queues[at.AHEAD, i]
-        waiting = probes[at.EXCESS, i] - (probes[at.EXCESS, ahead] if ahead >= 0 else 0.0)
+        waiting = tails[at.EXCESS, i] - (tails[at.EXCESS, ahead] if ahead >= 0 else 0.0)
         flows[at.SERVED, i] = curves[queues[at.SERVICE, i]] * (state[i] - waiting)
         flows[at.ABANDONED, i] = curves[queues[at.ABANDON, i]] * waiting
 
@@ -70,11 +70,11 @@ def block_fluid(system: System) -> None:
     depend on what the next admits, so the shares are found by repeated sweeps.
     """
     queues, routes, curves = system.queues, system.routes, system.curves
-    probes, flows, n = system.probes, system.flows, queues.shape[1]
+    tails, flows, n = system.tails, system.flows, queues.shape[1]
     full = False
-    for probe in range(n, 2 * n):
-        level, mean = probes[at.LEVEL, probe], probes[at.MEAN, probe]
-        probes[at.PROBABILITY, probe] = 1.0 if level == 0 or mean > level * (1 + _ABOVE) else 0.0
+    for k in range(n, 2 * n):
+        level, mean = tails[at.LEVEL, k], tails[at.MEAN, k]
+        tails[at.PROBABILITY, k] = 1.0 if level == 0 or mean > level * (1 + _ABOVE) else 0.0
         full |= mean >= level * (1 - _BELOW)
     for _ in range((n + 200) * full):
         for i in range(n):
@@ -91,32 +91,32 @@ def block_fluid(system: System) -> None:
                 continue
             flows[at.OFFERED, queues[at.LAST, j]] += flow
             if queues[at.STAYS, j]:
-                flows[at.RELEASED, queues[at.LAST, i]] -= flow * probes[at.PROBABILITY, n + j]
+                flows[at.RELEASED, queues[at.LAST, i]] -= flow * tails[at.PROBABILITY, n + j]
         change = 0.0
         for i in range(n):
-            level, mean = probes[at.LEVEL, n + i], probes[at.MEAN, n + i]
+            level, mean = tails[at.LEVEL, n + i], tails[at.MEAN, n + i]
             if level > 0 and level * (1 - _BELOW) <= mean <= level * (1 + _ABOVE):
                 # Admitting a little less when over the capacity draws the fluid back to it.
                 room = flows[at.RELEASED, queues[at.LAST, i]] * (level / mean) ** 4
                 offered = flows[at.OFFERED, queues[at.LAST, i]]
                 blocked = 1.0 if room <= 0 else 1 - room / max(offered, room)
-                change = max(change, abs(blocked - probes[at.PROBABILITY, n + i]))
-                probes[at.PROBABILITY, n + i] = blocked
+                change = max(change, abs(blocked - tails[at.PROBABILITY, n + i]))
+                tails[at.PROBABILITY, n + i] = blocked
         if change < 1e-12:
             break
 
 
 @kernel(_nrt=False)
 def prepare_all(system: System, cells: Ints, offsets: Floats, states: Floats, out: Floats) -> None:
-    """The probes at many times, as `out[row, time, probe]`."""
+    """`system.tails` at many times, as `out[row, time, threshold]`."""
     for point in range(len(cells)):
         prepare(system, cells[point], offsets[point], states[point])
         if system.order == 1:
             find_flows(system, states[point])
             block_fluid(system)
         for row in range(out.shape[0]):
-            for probe in range(out.shape[2]):
-                out[row, point, probe] = system.probes[row, probe]
+            for k in range(out.shape[2]):
+                out[row, point, k] = system.tails[row, k]
 
 
 @kernel(_nrt=False)

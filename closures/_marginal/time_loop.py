@@ -6,8 +6,8 @@ import numpy as np
 
 from closures._marginal import implicit
 from closures._marginal.equations import derivative
-from closures._marginal.layout import Layout, inner, read_curves
-from closures._marginal.moments import Work, make_work, staff
+from closures._marginal.groups import Groups, inner, read_curves
+from closures._marginal.regression import Work, make_work, staff
 from closures._marginal.step import RESULT, ROWS, SLOPE, STATE, attempt
 from closures._marginal.vectors import assign, dot
 from closures._marginal.window import (
@@ -52,8 +52,8 @@ class Record(NamedTuple):
 
 
 @kernel(fastmath={"contract"})
-def march(
-    layout: Layout,
+def integrate(
+    groups: Groups,
     stops: Stops,
     record: Record,
     low: Ints,
@@ -71,8 +71,8 @@ def march(
     at each output point passed, end to end.
     """
     queues = len(low)
-    grid = make_grid(layout.first, low, size)
-    work = make_work(layout, grid)
+    grid = make_grid(groups.first, low, size)
+    work = make_work(groups, grid)
     rows = np.empty((ROWS, len(y)))
     assign(rows[STATE], 1.0, y)
     new_low, new_size = np.empty(queues, np.int64), np.empty(queues, np.int64)
@@ -80,39 +80,39 @@ def march(
     while progress[EFFORT] < most_effort:
         t, stop = progress[TIME], int(progress[STOP])
         at_stop = t == stops.time[stop]
-        read_curves(layout, stops.cell[stop], t, work.values)
+        read_curves(groups, stops.cell[stop], t, work.values)
         if fresh or (at_stop and stops.jump[stop]):
-            staff(layout, grid, work)
-        derivative(layout, grid, work, rows[STATE], rows[SLOPE])
+            staff(groups, grid, work)
+        derivative(groups, grid, work, rows[STATE], rows[SLOPE])
         point, fresh = stops.point[stop], False
         if point >= 0 and record.windows[1, point, 0] == 0:
             if used + grid.start[-1] + queues > len(recorded):
                 longer = np.empty(2 * (used + grid.start[-1] + queues))
                 assign(longer[:used], 1.0, recorded)
                 recorded = longer
-            used += _note(layout, grid, work, rows[STATE], record, point, recorded[used:])
+            used += _record(groups, grid, work, rows[STATE], record, point, recorded[used:])
         if stop == len(stops.time) - 1:
             progress[STOP] += 1
             break
-        implicit.freeze(layout, grid, work, rows[STATE])
-        fresh = _advance(layout, grid, work, rows, stops, progress, tolerance, new_low, new_size)
+        implicit.freeze(groups, grid, work, rows[STATE])
+        fresh = _advance(groups, grid, work, rows, stops, progress, tolerance, new_low, new_size)
         if progress[STEP] == 0:
             break
         if fresh:
-            if outgrows(layout.first, new_size, states, allowed):
+            if outgrows(groups.first, new_size, states, allowed):
                 break
             old, before = grid, rows[STATE]
-            grid = make_grid(layout.first, new_low, new_size)
+            grid = make_grid(groups.first, new_low, new_size)
             new_low, new_size = np.empty(queues, np.int64), np.empty(queues, np.int64)
-            work = make_work(layout, grid)
+            work = make_work(groups, grid)
             rows = np.empty((ROWS, len(before) + grid.start[-1] - old.start[-1]))
-            progress[DROPPED] += transfer(layout.first, old, before, grid, rows[STATE])
+            progress[DROPPED] += transfer(groups.first, old, before, grid, rows[STATE])
     return grid.low, grid.size, rows[STATE], recorded[:used]
 
 
 @inner
 def _advance(
-    layout: Layout,
+    groups: Groups,
     grid: Grid,
     work: Work,
     rows: Floats,
@@ -132,7 +132,7 @@ def _advance(
         pieces = max(np.ceil(rest / h - 0.1), 1.0)
         length = rest / pieces
         good, proposal, substeps = attempt(
-            layout, grid, work, rows, stops.cell[stop], t, length, tolerance
+            groups, grid, work, rows, stops.cell[stop], t, length, tolerance
         )
         progress[EFFORT] += substeps * (rows.shape[1] + grid.row[-1] + 200.0)
         if good:
@@ -142,7 +142,7 @@ def _advance(
             progress[STEP] = 0.0
             return False
     tail, result = _TAIL * tolerance, rows[RESULT]
-    moved, edge = plan_windows(layout, grid, result, tail, low, size, work.by_state[0])
+    moved, edge = plan_windows(groups, grid, result, tail, low, size, work.by_state[0])
     if edge > _EDGE * tail:
         cover(grid, low, size)
         progress[STEP] = length
@@ -161,13 +161,13 @@ def _advance(
 
 
 @inner
-def _note(
-    layout: Layout, grid: Grid, work: Work, y: Floats, record: Record, point: int, out: Floats
+def _record(
+    groups: Groups, grid: Grid, work: Work, y: Floats, record: Record, point: int, out: Floats
 ) -> int:
     """Record one output point, and return the number of probabilities put in `out`."""
     used = 0
-    for q in range(len(layout.queues)):
-        g = layout.queues[q].group
+    for q in range(len(groups.queues)):
+        g = groups.queues[q].group
         p = y[grid.start[g] : grid.start[g + 1]]
         project(p, grid.stride[q], grid.size[q], out[used:])
         used += grid.size[q]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from closures._marginal.layout import Layout, inner, summing
+from closures._marginal.groups import Groups, inner, summing
 from closures._marginal.vectors import add, assign, covariance, dot, fill
 from closures._marginal.window import BUSY, COUNT, DELAYED, OPEN, SCORE, Grid, table
 from qsim.kit import Floats, kernel
@@ -36,61 +36,61 @@ class Work(NamedTuple):
     by_state: Floats
     """Two rows of scratch space."""
     shares: Floats
-    """What each class of a lump holds, given their total."""
+    """What each class of an aggregate holds, given their total."""
 
 
 @kernel(inner=True)
-def make_work(layout: Layout, grid: Grid) -> Work:
-    queues, states, lumped, widest = len(layout.queues), 0, 0, 0
+def make_work(groups: Groups, grid: Grid) -> Work:
+    queues, states, summed, widest = len(groups.queues), 0, 0, 0
     for q in range(queues):
         states, widest = max(states, grid.row[q + 1] - grid.row[q]), max(widest, grid.size[q])
-        if layout.queues[q].lumps_from >= 0:
-            lumped = max(lumped, q - layout.queues[q].lumps_from + 1)
+        if groups.queues[q].sums_from >= 0:
+            summed = max(summed, q - groups.queues[q].sums_from + 1)
     return Work(
-        np.empty(layout.coefficients.shape[1]),
+        np.empty(groups.coefficients.shape[1]),
         np.empty((INFLOW + 1, queues)),
         np.empty((INFLOW + 1, queues, queues)),
         np.empty((OPEN + 1, queues, queues)),
         np.empty((queues, queues)),
         np.empty((4, queues)),
         np.empty((2, states)),
-        np.empty((2, lumped, 2 * widest)),
+        np.empty((2, summed, 2 * widest)),
     )
 
 
 @inner
-def staff(layout: Layout, grid: Grid, work: Work) -> None:
+def staff(groups: Groups, grid: Grid, work: Work) -> None:
     """Fill the tables that depend on the servers and the waiting room."""
-    for g in range(len(layout.first) - 1):
-        station = layout.queues[layout.first[g]]
+    for g in range(len(groups.first) - 1):
+        station = groups.queues[groups.first[g]]
         servers = work.values[station.servers]
         capacity = servers + work.values[station.room]
         present = work.by_state[0, : grid.start[g + 1] - grid.start[g]]
         fill(present, 0.0)
-        for q in range(layout.first[g], layout.first[g + 1]):
+        for q in range(groups.first[g], groups.first[g + 1]):
             count, busy = table(grid, COUNT, q), table(grid, BUSY, q)
             delayed = table(grid, DELAYED, q)
             for s in range(len(count)):
                 busy[s] = min(count[s], max(servers - present[s], 0.0))
                 present[s] += count[s]
                 delayed[s] = present[s] >= servers
-        for q in range(layout.first[g], layout.first[g + 1]):
+        for q in range(groups.first[g], groups.first[g + 1]):
             is_open = table(grid, OPEN, q)
             for s in range(len(present)):
                 is_open[s] = present[s] < capacity
 
 
 @inner
-def measure(layout: Layout, grid: Grid, work: Work, y: Floats) -> None:
+def measure(groups: Groups, grid: Grid, work: Work, y: Floats) -> None:
     """Fill the means, and if there are several groups, the scores, the factors and the links."""
-    queues, means, counts = len(layout.queues), work.means, work.links[COUNT]
+    queues, means, counts = len(groups.queues), work.means, work.links[COUNT]
     between = y[grid.start[-1] :]
-    for g in range(len(layout.first) - 1):
-        p, first, end = y[grid.start[g] : grid.start[g + 1]], layout.first[g], layout.first[g + 1]
+    for g in range(len(groups.first) - 1):
+        p, first, end = y[grid.start[g] : grid.start[g + 1]], groups.first[g], groups.first[g + 1]
         for q in range(first, end):
             count = table(grid, COUNT, q)
             for kind in range(OPEN + 1):
-                always = kind == OPEN and not layout.queues[q].finite
+                always = kind == OPEN and not groups.queues[q].finite
                 means[kind, q] = 1.0 if always else dot(p, table(grid, kind, q))
             assign(counts[q], 1.0, between[q * queues :])
             for a in range(first, q + 1):
@@ -99,23 +99,23 @@ def measure(layout: Layout, grid: Grid, work: Work, y: Floats) -> None:
                 )
     flows, memory, precision = work.by_queue[0], work.by_queue[1], work.by_queue[2]
     for q in range(queues):
-        queue, busy = layout.queues[q], means[BUSY, q]
+        queue, busy = groups.queues[q], means[BUSY, q]
         fill(work.links[BUSY, q], 0.0)
         fill(work.links[OPEN, q], 0.0)
         flows[q] = work.values[queue.service] * busy
         flows[q] += work.values[queue.abandon] * (means[COUNT, q] - busy)
-        if queue.lumps_from >= 0:
+        if queue.sums_from >= 0:
             flows[q] = flows[q - 2] + flows[q - 1]
             for a in range(queues):
                 if a != q and a != q + 1:
                     counts[q, a] = counts[a, q] = counts[q - 2, a] + counts[q - 1, a]
         memory[q] = abs(counts[q, q]) / (abs(flows[q]) + 1e-20)
         precision[q] = 1 / (abs(counts[q, q]) + _RIDGE)
-    for g in range(len(layout.first) - 1 if len(layout.first) > 2 else 0):
-        p, first, end = y[grid.start[g] : grid.start[g + 1]], layout.first[g], layout.first[g + 1]
+    for g in range(len(groups.first) - 1 if len(groups.first) > 2 else 0):
+        p, first, end = y[grid.start[g] : grid.start[g + 1]], groups.first[g], groups.first[g + 1]
         _score(grid, work, p, first, end)
         for q in range(first, end):
-            for kind in range(BUSY, OPEN + 1 if layout.queues[q].finite else OPEN):
+            for kind in range(BUSY, OPEN + 1 if groups.queues[q].finite else OPEN):
                 x, mean = table(grid, kind, q), means[kind, q]
                 slopes, link = work.slopes[kind, q], work.links[kind, q]
                 for a in range(first, end):
@@ -129,10 +129,10 @@ def measure(layout: Layout, grid: Grid, work: Work, y: Floats) -> None:
 
 @summing
 def _level(work: Work, q: int, first: int, end: int) -> float:
-    """The length of line, in standard deviations, beyond which it says little of other groups.
+    """The length of line, in standard deviations, beyond which it predicts little elsewhere.
 
-    A line can only reflect what they still remember. A queue's memory is its variance over its
-    outflow, and theirs is averaged by their squared correlations with this one.
+    Other groups forget their state in a time of about variance over outflow (their `memory`),
+    which is averaged by their squared correlations with this queue.
     """
     links, memory, precision = work.links[COUNT, q], work.by_queue[1], work.by_queue[2]
     weight = theirs = 1e-30
@@ -187,14 +187,14 @@ def _substitute(factors: Floats, first: int, end: int, x: Floats) -> None:
 
 @inner
 def predict(
-    layout: Layout, grid: Grid, work: Work, g: int, p: Floats, mean: float, link: Floats
+    groups: Groups, grid: Grid, work: Work, g: int, p: Floats, mean: float, link: Floats
 ) -> None:
     """Put in `work.by_state[0]` the mean of a non-negative quantity in each state of a group.
 
     It is linear in the scores, with the covariances `link` to the counts; then it is cut off at
     zero and rescaled to keep its overall mean.
     """
-    first, end, slopes = layout.first[g], layout.first[g + 1], work.by_queue[0]
+    first, end, slopes = groups.first[g], groups.first[g + 1], work.by_queue[0]
     out = work.by_state[0, : len(p)]
     fill(out, max(mean, 0.0))
     if mean <= 0:
