@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.core.errors import ModelError, QsimError, brief
+from qsim.model import intervals
 from qsim.model.expression import Formula
 from qsim.model.keys import check_keys, located
 from qsim.model.timeline import Timeline, tidy
@@ -20,7 +21,7 @@ from qsim.model.tracing import Bounder, trace
 from qsim.model.units import duration, number
 
 CurveLike: TypeAlias = float | str | Mapping[str, Any] | Callable[[Any], Any]
-Kind: TypeAlias = Literal["rate", "count", "probability"]
+Kind: TypeAlias = Literal["rate", "count", "probability", "duration"]
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,45 @@ class Scaled(Curve):
         return replace(base, coefficients=self.factor * base.coefficients)
 
 
+@dataclass(frozen=True)
+class Sum(Curve):
+    """The servers of several pools together."""
+
+    terms: tuple[Curve, ...]
+
+    def _values(self, t: Floats) -> Floats:
+        return np.asarray(sum(term(t) for term in self.terms))
+
+    def timeline(self, end: float) -> Timeline:
+        return Timeline.sum_of_steps([term.timeline(end) for term in self.terms])
+
+
+def total(counts: Sequence[Curve]) -> Curve:
+    """The sum of whole-number curves."""
+    constants = [curve.constant for curve in counts if curve.constant is not None]
+    if len(constants) == len(counts) or math.inf in constants:
+        return Constant("count", sum(constants))
+    return counts[0] if len(counts) == 1 else Sum("count", tuple(counts))
+
+
+def reciprocal(mean: Curve) -> Curve:
+    """The rate that goes with a mean duration."""
+    if isinstance(mean, Steps):
+        return replace(mean, kind="rate", values=tuple(1 / value for value in mean.values))
+    bounder = mean.bounder if isinstance(mean, Traced) else None
+    bounds = bounder and functools.partial(_reciprocal_bounds, bounder)
+    return Traced("rate", functools.partial(_reciprocal, mean), bounds)
+
+
+def _reciprocal(mean: Curve, t: Floats) -> Floats:
+    return 1 / mean(t)
+
+
+def _reciprocal_bounds(bounder: Bounder, start: Floats, end: Floats) -> tuple[Floats, Floats]:
+    with np.errstate(all="ignore"):
+        return intervals.divide((1.0, 1.0), bounder(start, end))
+
+
 def make_curve(spec: object, kind: Kind, time_unit: str | None = None) -> Curve:
     """The curve that a model file or a Python caller wrote."""
     if isinstance(spec, str):
@@ -196,7 +236,10 @@ def _steps(spec: Mapping[str, Any], kind: Kind, time_unit: str | None) -> Curve:
     with located("values"):
         if len(spec["values"]) != len(at):
             raise ModelError(f"{len(spec['values'])} values for {len(at)} times; give one for each")
-        given = [math.inf if v == "inf" else number(v, infinite=True) for v in spec["values"]]
+        if kind == "duration":
+            given = [duration(value, time_unit) for value in spec["values"]]
+        else:
+            given = [math.inf if v == "inf" else number(v, infinite=True) for v in spec["values"]]
         values = _checked(np.array(given), kind, at)
     period = None
     if "period" in spec:
@@ -217,6 +260,9 @@ def _checked(values: Floats, kind: Kind, t: Floats | None = None) -> Floats:
         faults = {
             "it must be a number; look for a division by zero or a root or log of a negative": (
                 np.isnan(values)
+            ),
+            "a mean that varies must stay above 0; correct it, or use max(0.01, ...)": (
+                kind == "duration" and values < 1e-14
             ),
             "it cannot be negative; correct it, or clip an expression with max(0, ...)": (
                 values < -1e-9

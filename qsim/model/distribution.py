@@ -1,6 +1,7 @@
 """Distributions of durations and of counts."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.core.errors import ModelError, brief, suggest
 from qsim.model import laws
+from qsim.model.curve import Curve, make_curve
 from qsim.model.keys import Table, check_keys, located
 from qsim.model.units import duration, number
 
@@ -69,7 +71,7 @@ class Distribution:
         elif isinstance(dist, str) and dist in _FAMILIES:
             name, given = dist, _checked(dist, parameters)
             mean = float(given.get("mean") or np.mean(given.get("values", [*given.values()])))
-            if mean < _SMALLEST:
+            if mean < _SMALLEST and dist != "deterministic":
                 raise ModelError("the mean must be above 0; give at least one positive value")
             scv = float(_FAMILIES[name].scv(*given.values()))
         else:
@@ -125,6 +127,14 @@ class Distribution:
         """The quantile function."""
         return np.maximum(np.asarray(self._law.ppf(np.asarray(q, dtype=float)), dtype=float), 0)
 
+    def sf(self, x: ArrayLike) -> Floats:
+        """The probability of a value above `x`, accurate far into the upper tail."""
+        return np.asarray(self._law.sf(np.asarray(x, dtype=float)), dtype=float)
+
+    def isf(self, q: ArrayLike) -> Floats:
+        """The value that is exceeded with probability `q`: the inverse of `sf`."""
+        return np.maximum(np.asarray(self._law.isf(np.asarray(q, dtype=float)), dtype=float), 0)
+
     def moment(self, order: int) -> float:
         """The raw moment E[X^order]."""
         return float(self._law.moment(order))
@@ -172,8 +182,34 @@ def atoms(law: Distribution) -> tuple[Floats, Floats]:
     return values[masses > 0], masses[masses > 0] / masses.sum()
 
 
-def make_distribution(spec: object, time_unit: str | None = None) -> Distribution:
-    """The distribution that a model file or a Python caller wrote."""
+def make_distribution(
+    spec: object, time_unit: str | None = None, *, positive: bool = False
+) -> Distribution:
+    """The distribution that a model file or a caller wrote. `positive` refuses a mean of 0."""
+    law = _read(spec, time_unit)
+    if positive and not law.mean:
+        raise ModelError("the mean must be above 0 here")
+    return law
+
+
+def make_service(spec: object, time_unit: str | None) -> tuple[Distribution, Curve | None]:
+    """The distribution and None or, if the mean varies, its shape with mean 1 and that curve."""
+    if not isinstance(spec, Mapping) or not _is_curve(spec.get("mean")):
+        return _read(spec, time_unit), None
+    with located("mean"):
+        mean = make_curve(spec["mean"], "duration", time_unit)
+    if mean.constant is not None:
+        return _read({**spec, "mean": mean.constant}, time_unit), None
+    return _read({**spec, "mean": 1}, time_unit), mean
+
+
+def _is_curve(mean: object) -> bool:
+    if isinstance(mean, str):
+        return bool(re.search(r"\bt\b|[*/(]", mean))
+    return isinstance(mean, Mapping) or callable(mean)
+
+
+def _read(spec: object, time_unit: str | None) -> Distribution:
     if isinstance(spec, Distribution):
         return spec
     if hasattr(spec, "rvs"):
@@ -203,7 +239,7 @@ def _checked(name: str, parameters: dict[str, Any]) -> dict[str, Any]:
     given = {}
     for key in keys:
         with located(key):
-            given[key] = _parameter(key, parameters[key])
+            given[key] = _parameter("low" if name == "deterministic" else key, parameters[key])
     if "mean" in parameters and "mean" not in keys:
         implied = float(np.mean(given.get("values", [*given.values()])))
         if not math.isclose(number(parameters["mean"]), implied, rel_tol=1e-3):

@@ -12,8 +12,11 @@ from qsim.core.errors import InputError, ModelError, brief, suggest
 from qsim.model.keys import check_keys, dotted, located
 
 FORMAT = 1
-TOP_KEYS = ("name", "clock", "time_unit", "demand_level", "stations", "process")
-STUDY_KEYS = ("over", "horizon", "step", "times", "starts_at", "customers", "answer_within")
+TOP_KEYS = ("name", "clock", "time_unit", "demand_level", "pools", "stations", "process")
+STUDY_KEYS = (
+    *("over", "horizon", "step", "times", "starts_at", "customers", "answer_within"),
+    *("warm_up", "percentiles", "at_horizon"),
+)
 
 _KEY_PART = re.compile(r"""\s*(?:("(?:[^"\\]|\\["\\])*")|'([^']*)'|([^."']+?))\s*(?:\.|$)""")
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*){24}""")
@@ -45,7 +48,7 @@ def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
 def nest(keys: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `flatten`."""
     top = {key: keys[key] for key in TOP_KEYS if key in keys}
-    model: dict[str, Any] = {key: top.pop(key) for key in ("stations", "process") if key in top}
+    model = {key: top.pop(key) for key in ("pools", "stations", "process") if key in top}
     study = {key: keys[key] for key in STUDY_KEYS if key in keys}
     return {"format": FORMAT, **top, "study": study, **model}
 
@@ -53,7 +56,7 @@ def nest(keys: Mapping[str, Any]) -> dict[str, Any]:
 def edit(document: dict[str, Any], key: str, value: Any) -> None:
     """Set a dotted key, or remove it if `value` is None.
 
-    `study.`, `stations.` and `classes.` may be left out, and so may the name of a lone station.
+    `study.`, `pools.`, `stations.` and `classes.` may be left out, as may a lone station's name.
     """
     if _KEY_PART.sub("", key) or not key.strip():
         raise ModelError(f"{brief(key)} is not a key; write one like stations.desk.servers")
@@ -61,8 +64,16 @@ def edit(document: dict[str, Any], key: str, value: Any) -> None:
         re.sub(r"\\(.)", r"\1", quoted[1:-1]) + literal + bare
         for quoted, literal, bare in _KEY_PART.findall(key)
     ]
-    stations = document.get("stations", {})
-    if parts[0] in STUDY_KEYS:
+    stations, pools = document.get("stations", {}), document.get("pools", {})
+    if (
+        len(parts) > 1
+        and parts[0] in stations
+        and parts[0] in (*STUDY_KEYS, *["pools"] * (not pools))
+    ):
+        parts.insert(0, "stations")  # a station that is named like a key
+    elif len(parts) > 1 and parts[0] in pools and parts[0] not in ("study", *TOP_KEYS):
+        parts.insert(0, "pools")
+    elif parts[0] in STUDY_KEYS:
         parts.insert(0, "study")
     elif parts[0] not in ("format", "study", *TOP_KEYS):
         if not stations:
@@ -77,6 +88,9 @@ def edit(document: dict[str, Any], key: str, value: Any) -> None:
             raise ModelError(f"there is no station {brief(parts[1])}; {mend}", dotted(*parts))
         if parts[2] in stations[parts[1]].get("classes", ()):
             parts.insert(2, "classes")
+    if parts[0] == "pools" and len(parts) > 2 and parts[1] not in pools:
+        advice = suggest(parts[1], pools)
+        raise ModelError(f"there is no pool {brief(parts[1])}; {advice}", dotted(*parts))
     table = document
     for depth, part in enumerate(parts[:-1], 1):
         if not isinstance(table := table.setdefault(part, {}), dict):
@@ -110,7 +124,10 @@ def render(document: Mapping[str, Any]) -> str:
 
     if "process" in document:
         raise InputError("a JumpProcess is Python code, which a model file cannot hold")
-    lines = section((), document, "study", "stations") + section(("study",), document["study"])
+    lines = section((), document, "study", "pools", "stations")
+    lines += section(("study",), document["study"])
+    for name, pool in document.get("pools", {}).items():
+        lines += section(("pools", name), pool)
     for name, station in document["stations"].items():
         lines += section(("stations", name), station, "classes")
         for label, keys in station.get("classes", {}).items():

@@ -25,6 +25,12 @@ class Atoms:
         count = len(self.values)
         return self.values[np.clip(np.ceil(q * count).astype(int) - 1, 0, count - 1)]
 
+    def sf(self, x: Floats) -> Any:
+        return 1 - self.cdf(x)
+
+    def isf(self, q: Floats) -> Any:
+        return self.ppf(1 - q)
+
     def moment(self, order: int) -> float:
         return float(np.mean(self.values**order))
 
@@ -44,9 +50,17 @@ class Hyperexponential:
     def cdf(self, x: Floats) -> Any:
         return -np.expm1(-np.maximum(x, 0)[..., None] / self.means) @ self.probabilities
 
+    def sf(self, x: Floats) -> Any:
+        return np.exp(-np.maximum(x, 0)[..., None] / self.means) @ self.probabilities
+
     def ppf(self, q: Floats) -> Any:
+        return np.where(q >= 1, np.inf, self._solve(np.log1p(-np.minimum(q, 1 - 2.0**-53))))
+
+    def isf(self, q: Floats) -> Any:
+        return np.where(q <= 0, np.inf, self._solve(np.log(np.maximum(q, 1e-300))))
+
+    def _solve(self, target: Floats) -> Any:
         # The log of the tail is convex, so Newton's method climbs to the root from zero.
-        target = np.log1p(-np.minimum(q, 1 - 2.0**-53))
         x = np.zeros_like(target)
         for _ in range(40):
             parts = self.probabilities * np.exp(-x[..., None] / self.means)
@@ -55,7 +69,7 @@ class Hyperexponential:
             x = x + step
             if (np.abs(step) <= 1e-9 * x).all():  # the next step would be its square
                 break
-        return np.where(q >= 1, np.inf, np.maximum(x, 0))
+        return np.maximum(x, 0)
 
     def moment(self, order: int) -> float:
         return math.factorial(order) * float(self.probabilities @ self.means**order)

@@ -1,7 +1,7 @@
 """The queues of a study as arrays, for NumPy and for compiled kernels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from qsim.core.arrays import Bools, Floats, Ints
 from qsim.core.errors import InputError, ModelError
-from qsim.model.curve import Curve, Steps, Traced
+from qsim.model.curve import Curve, Steps, Sum, Traced
 from qsim.model.keys import located
-from qsim.model.queue import Queue
+from qsim.model.queue import Queue, ServerPool
 from qsim.model.timeline import Timeline, check_size
 
 
@@ -56,6 +56,10 @@ class Network:
     route_target: Ints
     route_after_abandon: Bools
     route_probability: Ints
+    service_mean: Ints
+    """The curve of the mean service time where that varies, and else -1."""
+    pool_servers: Ints
+    """The curve of the servers of each of `Study.server_pools`."""
 
     def at(self, t: ArrayLike) -> Rates:
         """The curves at a time, or at an array of times."""
@@ -88,8 +92,19 @@ class Network:
         return busy
 
 
+def curves_of(queues: Sequence[Queue], pools: Sequence[ServerPool]) -> dict[str, Curve]:
+    """Every curve of a model, by its key in the model file."""
+    shared = {f"{pool.key}.servers": pool.servers for pool in pools if pool.shared}
+    return shared | {key: curve for queue in queues for key, curve in queue.curves().items()}
+
+
 def build_network(
-    queues: Sequence[Queue], end: float, *, discrete: bool = False, hold_from: float | None = None
+    queues: Sequence[Queue],
+    pools: Sequence[ServerPool],
+    end: float,
+    *,
+    discrete: bool = False,
+    hold_from: float | None = None,
 ) -> Network:
     """The network on [0, `end`].
 
@@ -97,16 +112,19 @@ def build_network(
     that is given, and a station that is closed at `end` is then followed until it next opens.
     """
     parts: dict[Curve, Timeline] = {}
-    curves = len({curve for queue in queues for curve in queue.curves().values()})
-    for queue in queues:
-        for key, curve in queue.curves().items():
-            if curve not in parts:
-                with located(key):
-                    parts[curve] = _timeline(curve, end, discrete, hold_from)
-                    check_size(len(parts[curve].breaks), curves)
+    curves = curves_of(queues, pools)
+    distinct = len(set(curves.values()))
+    for key, curve in curves.items():
+        if curve not in parts:
+            with located(key):
+                parts[curve] = _timeline(curve, end, discrete, hold_from)
+                check_size(len(parts[curve].breaks), distinct)
     if hold_from is not None and not discrete:
-        for curve in {queue.servers for queue in queues}:
+        for curve in {pool.servers for pool in pools}:
             parts[curve] = _until_open(curve, parts[curve], end)
+        for curve in parts:
+            if isinstance(curve, Sum):
+                parts[curve] = Timeline.sum_of_steps([parts[term] for term in curve.terms])
     column = {curve: number for number, curve in enumerate(parts)}
     index = {queue.name: number for number, queue in enumerate(queues)}
     stations = {name: n for n, name in enumerate(dict.fromkeys(q.station for q in queues))}
@@ -143,6 +161,8 @@ def build_network(
         route_target=target,
         route_after_abandon=kind == 1,
         route_probability=probability,
+        service_mean=np.array([column[q.service_mean] if q.service_mean else -1 for q in queues]),
+        pool_servers=np.array([column[pool.servers] for pool in pools]),
     )
     if routes and hold_from is None:
         _check_routing(queues, network)
@@ -189,16 +209,15 @@ def _check_routing(queues: Sequence[Queue], network: Network) -> None:
                 )
 
 
-def cycle(queues: Sequence[Queue], *, discrete: bool) -> int:
+def cycle(curves: Mapping[str, Curve], *, discrete: bool) -> int:
     """The number of periods after which a steady-state model repeats: 1 if it never changes."""
     periods = [1]
-    for queue in queues:
-        for key, curve in queue.curves().items():
-            if discrete and isinstance(curve, Steps) and curve.period and curve.period % 1 == 0:
-                periods.append(int(curve.period))
-            elif curve.constant is None:
-                allowed = " or steps with a whole period" * discrete
-                raise ModelError(
-                    f'a steady state needs a constant{allowed} here; or use over = "time"', key
-                )
+    for key, curve in curves.items():
+        if discrete and isinstance(curve, Steps) and curve.period and curve.period % 1 == 0:
+            periods.append(int(curve.period))
+        elif curve.constant is None:
+            allowed = " or steps with a whole period" * discrete
+            raise ModelError(
+                f'a steady state needs a constant{allowed} here; or use over = "time"', key
+            )
     return math.lcm(*periods)

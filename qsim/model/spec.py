@@ -11,6 +11,8 @@ from qsim.model.curve import CurveLike
 from qsim.model.distribution import Distribution
 from qsim.model.keys import Table, check_keys, dotted, freeze
 
+_SYNONYMS = {"fifo": "fcfs", "lcfs": "lifo", "ps": "processor-sharing"}
+
 
 def _no_booleans(value: object) -> object:
     if isinstance(value, bool):
@@ -18,8 +20,10 @@ def _no_booleans(value: object) -> object:
     return value
 
 
-Discipline: TypeAlias = Literal["fcfs", "priority", "preemptive-priority"]
-WhenFull: TypeAlias = Literal["leave", "stay"]
+Discipline: TypeAlias = Literal[
+    "fcfs", "priority", "preemptive-priority", "lifo", "processor-sharing"
+]
+WhenFull: TypeAlias = Literal["leave", "stay", "block", "push-out"]
 WhenServersDrop: TypeAlias = Literal["resume", "restart", "finish"]
 Whole: TypeAlias = Annotated[int, Field(ge=0, le=10**12), pydantic.BeforeValidator(_no_booleans)]
 
@@ -74,6 +78,11 @@ class QueueSpec(Spec):
     after_service: Mapping[str, CurveSpec] = Table()
     after_abandon: Mapping[str, CurveSpec] = Table()
     initial: Whole = 0
+    balk: SkipValidation[Sequence[float]] | None = None
+    batch: DistributionSpec = None
+    turnaround: DistributionSpec = None
+    keeps_server: pydantic.StrictBool = False
+    releases: Sequence[str] = ()
 
 
 class CustomerClass(QueueSpec):
@@ -82,19 +91,45 @@ class CustomerClass(QueueSpec):
     priority: Annotated[Whole, Field(ge=1)] | None = None
 
 
-class Station(QueueSpec):
-    """A pool of servers and its line. It takes the queue keys itself unless it has classes."""
+class Breakdowns(Spec):
+    """Each server works for a time drawn from `up`, then is repaired for one from `down`."""
+
+    up: DistributionSpec
+    down: DistributionSpec
+
+
+class Pool(Spec):
+    """Servers that several stations share. Each of them names the pool in `served_by`."""
 
     servers: CurveSpec
+    when_servers_drop: WhenServersDrop = "resume"
+    breakdowns: Breakdowns | None = None
+
+
+class Station(QueueSpec):
+    """A line and its servers. It takes the queue keys itself unless it has classes."""
+
+    servers: CurveSpec | None = None
+    served_by: Sequence[str] | None = None
     waiting_room: CurveSpec = float("inf")
     discipline: Discipline = "fcfs"
+    priority: Annotated[Whole, Field(ge=1)] | None = None
     when_full: WhenFull = "leave"
     when_servers_drop: WhenServersDrop = "resume"
+    breakdowns: Breakdowns | None = None
     classes: Mapping[str, CustomerClass] = Table()
+
+    def __init__(self, /, **keys: Any) -> None:
+        super().__init__(**keys)
+        if self.servers is None and self.served_by is None:
+            raise ModelError("this key is missing; add it, or served_by", "servers")
+        if self.servers is not None and self.served_by is not None:
+            raise ModelError("servers is given too; keep only one of them", "served_by")
 
     def to_dict(self) -> dict[str, Any]:
         keys = super().to_dict()
-        return {"servers": keys.pop("servers"), **keys}
+        first = "served_by" if self.servers is None else "servers"
+        return {first: keys.pop(first), **keys}
 
 
 def _plain(value: Any) -> Any:
@@ -115,7 +150,12 @@ def _translated(error: Any) -> Exception:
         return ModelError("this key is missing; add it", key)
     if error["type"] == "literal_error":
         choices = context["expected"].split("'")[1::2]
-        return ModelError(f"unknown value {brief(given)}; {suggest(given, choices)}", key)
+        advice = suggest(_SYNONYMS.get(str(given).lower(), given), choices)
+        return ModelError(f"unknown value {brief(given)}; {advice}", key)
+    if error["type"] in ("sequence_str", "is_instance_of") and "Sequence" in error["msg"]:
+        return ModelError(f"expected a list in square brackets, not {brief(given)}", key)
+    if error["type"] == "bool_type":
+        return ModelError(f"expected true or false, not {brief(given)}", key)
     if error["type"] in ("dict_type", "model_type", "mapping_type"):
         return ModelError(f"expected a table of keys, not {brief(given)}", key)
     wanted = error["msg"].removeprefix("Input should be ").replace("valid integer", "whole number")

@@ -12,16 +12,18 @@ from qsim.core import files, limits
 from qsim.core.arrays import Floats
 from qsim.core.errors import LimitError, ModelError
 from qsim.model import document
-from qsim.model.curve import Scaled
+from qsim.model.combinations import check_combinations
+from qsim.model.curve import Curve, Scaled
 from qsim.model.distribution import Distribution, make_distribution
 from qsim.model.features import features_of
 from qsim.model.keys import Table, located
-from qsim.model.network import Network, build_network, cycle
+from qsim.model.network import Network, build_network, curves_of, cycle
 from qsim.model.process import JumpProcess, NetworkProcess
-from qsim.model.queue import Queue, resolve
-from qsim.model.spec import DistributionSpec, Duration, Spec, Station, Whole
+from qsim.model.queue import Queue, ServerPool
+from qsim.model.resolving import resolve_pools, resolve_queues
+from qsim.model.spec import DistributionSpec, Duration, Pool, Spec, Station, Whole
 from qsim.model.timeline import Timeline, tidy
-from qsim.model.units import duration, unit_name
+from qsim.model.units import duration, number, unit_name
 from qsim.model.wall_clock import wall_clock
 
 _NEEDS = {"time": "horizon", "customers": "customers"}
@@ -30,9 +32,12 @@ _BELONGS = {
     "step": "time",
     "times": "time",
     "starts_at": "time",
+    "warm_up": "time",
+    "at_horizon": "time",
     "customers": "customers",
 }
 _DEFAULT_STEPS = 200
+_DEFAULT_PERCENTILES = (50, 90, 95)
 
 
 class Study(Spec):
@@ -54,6 +59,10 @@ class Study(Spec):
     starts_at: str | None = None
     customers: Annotated[Whole, Field(ge=1)] | None = None
     answer_within: float | None = None
+    warm_up: float | None = None
+    percentiles: Sequence[Any] | None = None
+    at_horizon: Literal["follow", "stop"] = "follow"
+    pools: Mapping[str, Pool] = Table()
     stations: Mapping[str, Station] = Table()
     process: JumpProcess | None = None
 
@@ -61,12 +70,14 @@ class Study(Spec):
         unit = keys.get("time_unit")
         with located("time_unit"):
             unit = None if unit is None else unit_name(str(unit))
-        for key in ("horizon", "step", "answer_within"):
+        for key in ("horizon", "step", "answer_within", "warm_up"):
             if keys.get(key) is not None:
                 with located(f"study.{key}"):
                     keys[key] = duration(keys[key], unit)
         if isinstance(keys.get("stations"), Mapping):
             limits.check("stations", sum(map(_queue_count, keys["stations"].values())), "queues")
+        if isinstance(keys.get("pools"), Mapping):
+            limits.check("stations", len(keys["pools"]), "pools")
         keys.setdefault("over", "time" if keys.get("customers") is None else "customers")
         try:
             super().__init__(**keys)
@@ -74,6 +85,7 @@ class Study(Spec):
             raise error.under("study" * (error.key in document.STUDY_KEYS)) from None
         with located("study"):
             self._check_question()
+            self._check_measures()
         self._check_model()
 
     @classmethod
@@ -128,7 +140,19 @@ class Study(Spec):
     @cached_property
     def queues(self) -> tuple[Queue, ...]:
         """Each station, or class at a station, in file order. A `JumpProcess` has none."""
-        return resolve(self.stations, self.time_unit, discrete=self.clock == "discrete")
+        discrete = self.clock == "discrete"
+        return resolve_queues(self.stations, self.server_pools, self.time_unit, discrete=discrete)
+
+    @cached_property
+    def server_pools(self) -> tuple[ServerPool, ...]:
+        """The servers of each station that has its own, and then each of `pools`."""
+        return resolve_pools(self.stations, self.pools, self.time_unit)
+
+    @cached_property
+    def percentile_levels(self) -> tuple[float, ...]:
+        """The percentiles that totals report, in increasing order."""
+        given = _DEFAULT_PERCENTILES if self.percentiles is None else self.percentiles
+        return tuple(sorted({number(level) for level in given}))
 
     @cached_property
     def queue_names(self) -> tuple[str, ...]:
@@ -157,21 +181,22 @@ class Study(Spec):
     def end(self) -> float:
         """Where `timeline` ends: the horizon; else the cycle of a discrete steady state, or 0."""
         if self.over == "steady-state":
-            periods = cycle(self.queues, discrete=self.clock == "discrete")
+            periods = cycle(self._curves(), discrete=self.clock == "discrete")
             return float(periods * (self.clock == "discrete"))
         return float(tidy(self.horizon or 0.0))
 
     @cached_property
     def features(self) -> frozenset[str]:
         """What a method must fit to take this study: see `qsim.kit.FEATURES`."""
-        own = {"jump-process"} if self.process else set(features_of(self.queues))
+        own = ["jump-process"] if self.process else features_of(self.queues, self.server_pools)
         return frozenset({self.over, self.clock, *own})
 
     @cached_property
     def level(self) -> Distribution | None:
         """The distribution of the random demand level, if there is one."""
         with located("demand_level"):
-            return None if self.demand_level is None else make_distribution(self.demand_level)
+            given = self.demand_level
+            return None if given is None else make_distribution(given, positive=True)
 
     @cached_property
     def network(self) -> Network:
@@ -186,12 +211,13 @@ class Study(Spec):
         then stay as they are. One that is not valid that far keeps its value at the horizon.
         A station that is closed by then is followed until it next opens.
         """
-        curves = [curve for queue in self.queues for curve in queue.curves().values()]
-        extra = max(self.end, *(curve.period or 0 for curve in curves))
+        extra = max(self.end, *(curve.period or 0 for curve in self._curves().values()))
         if self.over != "time":
             return self.network
         discrete, end = self.clock == "discrete", float(tidy(self.end + extra))
-        return build_network(self.queues, end, discrete=discrete, hold_from=self.end)
+        return build_network(
+            self.queues, self.server_pools, end, discrete=discrete, hold_from=self.end
+        )
 
     def network_until(self, end: float) -> Network:
         """The queues as arrays on [0, `end`], for studies that have no horizon."""
@@ -199,7 +225,7 @@ class Study(Spec):
             raise ModelError("a JumpProcess has no network of queues; read study.jump_process")
         if self.clock == "discrete":
             limits.check("curve_values", end, "periods")
-        return build_network(self.queues, end, discrete=self.clock == "discrete")
+        return build_network(self.queues, self.server_pools, end, discrete=self.clock == "discrete")
 
     @cached_property
     def jump_process(self) -> JumpProcess:
@@ -211,9 +237,27 @@ class Study(Spec):
         """Cells within which every rate is smooth in time, and the jumps between them."""
         return self.process.timeline(self.end) if self.process else self.network.timeline
 
+    def _curves(self) -> dict[str, Curve]:
+        return curves_of(self.queues, self.server_pools)
+
+    def _check_measures(self) -> None:
+        if self.warm_up is not None and not 0 <= self.warm_up < self.end:
+            raise ModelError(
+                f"is {self.warm_up:g}, but it must be 0 or more and shorter than the horizon "
+                f"({self.end:g}), which includes it",
+                "warm_up",
+            )
+        if self.clock == "discrete" and (self.warm_up or 0) % 1:
+            raise ModelError("the discrete clock counts whole periods; round it", "warm_up")
+        with located("percentiles"):
+            if len(self.percentile_levels) > 100:
+                raise ModelError("give at most 100 percentiles")
+            if wrong := [level for level in self.percentile_levels if not 0 < level < 100]:
+                raise ModelError(f"{wrong[0]:g} is not between 0 and 100; write 90 for the 90th")
+
     def _check_question(self) -> None:
         for key, kind in _BELONGS.items():
-            if getattr(self, key) is not None and kind != self.over:
+            if key in self.model_fields_set and kind != self.over:
                 raise ModelError(f'this key goes with over = "{kind}"; remove it', key)
         if (needed := _NEEDS.get(self.over)) and getattr(self, needed) is None:
             raise ModelError(f'this key is missing; over = "{self.over}" needs it', needed)
@@ -248,6 +292,8 @@ class Study(Spec):
             raise ModelError(f"a study needs stations or else a JumpProcess; {mend}", "stations")
         if self.process and (self.clock == "discrete" or self.over == "customers"):
             raise ModelError("it runs in continuous time, over time or in steady state", "process")
+        if self.pools and (self.process or self.clock == "discrete"):
+            raise ModelError("pools serve stations on the continuous clock; remove them", "pools")
         poisson = self.queues and all(queue.poisson_arrivals for queue in self.queues)
         if self.level and not (poisson and self.over == "time"):
             raise ModelError(
@@ -259,6 +305,8 @@ class Study(Spec):
         if self.over == "steady-state" and "arrival-times" in self.features:
             raise ModelError('given arrival times have no steady state; use "time"', "study.over")
         _ = self.timeline  # tracing the curves checks them at every time
+        if self.queues:
+            check_combinations(self.queues, self.server_pools, self.network)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Study) and self.to_dict() == other.to_dict()

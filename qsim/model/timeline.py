@@ -58,6 +58,12 @@ class Timeline:
         jumps = np.isin(breaks, np.concatenate([part.breaks[part.jumps] for part in parts]))
         return cls(breaks, np.concatenate([p._expanded_at(breaks) for p in parts], axis=1), jumps)
 
+    @classmethod
+    def sum_of_steps(cls, parts: Sequence["Timeline"]) -> "Timeline":
+        """One curve that adds up step functions."""
+        stacked = cls.stack(parts)
+        return cls.of_steps(stacked.breaks, stacked.coefficients[..., 0].sum(axis=1))
+
     def split(self, times: ArrayLike) -> "Timeline":
         """The same curves, with a break at each of `times` as well."""
         return Timeline.stack([self], times)
