@@ -39,7 +39,7 @@ def staff(
             "--method",
             "-m",
             metavar="M",
-            help="What judges trial schedules. Default: marginal, exact or a simulator, as fits.",
+            help="What evaluates trial schedules. Default: marginal, exact or a simulator.",
         ),
     ] = None,
     minimum: Annotated[int, typer.Option(metavar="N", help="The fewest servers on duty.")] = 0,

@@ -19,13 +19,13 @@ from qsim.replication import parallel, runner
 from qsim.replication.effort import expected_events
 from qsim.replication.simulator import Simulator
 from qsim.results.result import Result
-from qsim.staffing import baseline, search
-from qsim.staffing.findings import Checked, assemble
+from qsim.staffing import erlang_c, search
 from qsim.staffing.goals import ABANDON, DELAY, SERVICE_LEVEL, Goal, Target, make_goals
-from qsim.staffing.layout import Layout
-from qsim.staffing.measuring import Gauge
+from qsim.staffing.horizon import Horizon
+from qsim.staffing.predicting import Trial
 from qsim.staffing.schedule import Schedule
-from qsim.staffing.verifying import verify
+from qsim.staffing.simulating import verify
+from qsim.staffing.tabulating import Checked, assemble
 from qsim.studies import running
 from qsim.studies.choosing import choose_method
 from qsim.theory.customers import has_customer_tables
@@ -61,7 +61,7 @@ def staff(
             interval's arrivals: one number for every station, or a number for each station named.
             Other stations keep their servers. A service level needs the study's `answer_within`.
         interval: how long the staffing stays fixed, such as "30 min".
-        method: what judges trial schedules. By default `marginal`, or `exact` in steady state and
+        method: evaluates trial schedules. By default `marginal`, or `exact` in steady state and
             on the discrete clock, or a simulator where those do not fit.
         minimum, maximum: bounds on the servers on duty at each staffed station.
         shrinkage: the fraction of rostered time that is not spent serving.
@@ -74,17 +74,17 @@ def staff(
     start = stopwatch.now()
     targets = {DELAY: delay_probability, ABANDON: abandon_probability, SERVICE_LEVEL: service_level}
     goals = make_goals(study, targets)
-    layout = Layout(study, list(dict.fromkeys(goal.station for goal in goals)), interval)
+    horizon = Horizon(study, list(dict.fromkeys(goal.station for goal in goals)), interval)
     most = _UNLIMITED if maximum is None else maximum
-    erlang = np.clip(baseline.erlang_schedule(layout, goals), minimum, most)
+    erlang = np.clip(erlang_c.erlang_schedule(horizon, goals), minimum, most)
 
-    typical = _typical(layout, erlang)
+    typical = _typical(horizon, erlang)
     # Only simpy can measure a wait that depends on more than the number ahead.
     follow = not all(
         has_customer_tables(typical, queue)
         for goal in goals
         if goal.metric != DELAY
-        for queue in layout.members(goal.station)
+        for queue in horizon.members(goal.station)
     )
     simulator = choose_method(typical, "simpy" if follow else registry.AUTO)
     planner = choose_method(typical, method or _usual_method(typical, simulator, follow), options)
@@ -93,20 +93,20 @@ def staff(
     plan = dataclasses.replace(
         plan, seed=plan.chosen_seed(), replications=replications or _affordable(typical, simulator)
     )
-    gauge = Gauge(layout, goals, _trial_runner(planner, plan))
+    trial = Trial(horizon, goals, _trial_runner(planner, plan))
     effort = search.FRUGAL if isinstance(planner, Simulator) else search.THOROUGH
     with parallel.progress_bar(planner.name, progress, "trial schedules") as report:
-        finder = search.Search(_shortfall(gauge, report), _reach(layout, goals), minimum, most)
+        finder = search.Search(_shortfall(trial, report), _reach(horizon, goals), minimum, most)
         servers = finder.run(erlang, effort)
 
-    if baseline.is_unstable(layout, servers):
+    if erlang_c.is_unstable(horizon, servers):
         raise InputError(f"the maximum of {maximum} servers is below the load; raise it")
-    reading = gauge.read(servers)
+    prediction = trial.predict(servers)
     checked = [
-        Checked(each, *verify(layout, goals, each, reading.arrivals, simulator, plan))
+        Checked(each, *verify(horizon, goals, each, prediction.arrivals, simulator, plan))
         for each in (servers, erlang)
     ]
-    schedule = assemble(layout, goals, reading, checked[0], checked[1], shrinkage, most)
+    schedule = assemble(horizon, goals, prediction, checked[0], checked[1], shrinkage, most)
     schedule = dataclasses.replace(
         schedule,
         simulator=simulator.name,
@@ -132,10 +132,10 @@ def _check_request(study: Study, minimum: int, maximum: int | None, shrinkage: f
         )
 
 
-def _typical(layout: Layout, servers: Ints) -> Study:
+def _typical(horizon: Horizon, servers: Ints) -> Study:
     """A study with every feature that a trial schedule may bring, such as a drop in servers."""
-    falling = servers.max(axis=1, keepdims=True) + 1 + (np.arange(layout.count) == 0)
-    return layout.staffed(layout.measured, falling)
+    falling = servers.max(axis=1, keepdims=True) + 1 + (np.arange(horizon.count) == 0)
+    return horizon.staffed(horizon.measured, falling)
 
 
 def _usual_method(study: Study, simulator: Method, follow: bool) -> str:
@@ -160,26 +160,26 @@ def _trial_runner(planner: Method, plan: runner.Plan) -> Callable[[Study], Resul
     return lambda study: running.execute(study, planner, trial)
 
 
-def _shortfall(gauge: Gauge, report: Callable[[int, None], None]) -> Callable[[Ints], Floats]:
-    layout, trials = gauge.layout, itertools.count()
+def _shortfall(trial: Trial, report: Callable[[int, None], None]) -> Callable[[Ints], Floats]:
+    horizon, trials = trial.horizon, itertools.count()
 
     def shortfall(servers: Ints) -> Floats:
         report(next(trials), None)
-        if baseline.is_unstable(layout, servers):
-            return np.where(servers <= baseline.station_loads(layout), 1.0, 0.0)
+        if erlang_c.is_unstable(horizon, servers):
+            return np.where(servers <= erlang_c.station_loads(horizon), 1.0, 0.0)
         worst = np.full(servers.shape, np.nan)
-        for goal, performance in zip(gauge.goals, gauge.read(servers).performance, strict=True):
-            row = layout.stations.index(goal.station)
+        for goal, performance in zip(trial.goals, trial.predict(servers).values, strict=True):
+            row = horizon.stations.index(goal.station)
             worst[row] = np.fmax(worst[row], goal.shortfall(performance))
-        return worst + _MARGIN * (not layout.steady)
+        return worst + _MARGIN * (not horizon.steady)
 
     return shortfall
 
 
-def _reach(layout: Layout, goals: Sequence[Goal]) -> Ints:
-    reach = np.zeros(len(layout.stations), dtype=np.int64)
+def _reach(horizon: Horizon, goals: Sequence[Goal]) -> Ints:
+    reach = np.zeros(len(horizon.stations), dtype=np.int64)
     for goal in goals:
-        row = layout.stations.index(goal.station)
-        intervals = min(goal.reach(layout.study) / layout.edges[1], layout.count - 1)
+        row = horizon.stations.index(goal.station)
+        intervals = min(goal.reach(horizon.study) / horizon.edges[1], horizon.count - 1)
         reach[row] = max(reach[row], round(intervals))
     return reach

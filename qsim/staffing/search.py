@@ -1,4 +1,4 @@
-"""The staffing algorithm. It only ever asks how a whole schedule performs, so any method serves.
+"""The search for the fewest servers in each interval. Any method can evaluate its trials.
 
 All intervals move at once, as in the iterative algorithm of Feldman, Mandelbaum, Massey and Whitt
 (2008), in three stages: approach the targets with damped Newton steps, add servers until every
@@ -30,7 +30,7 @@ class Search:
     """Arrays are `[station, interval]`.
 
     `shortfall(servers)` is positive where a target is missed, in standard normal units, and NaN
-    where there is nobody to serve. `reach[station]` is how many later intervals still bear on an
+    where there is nobody to serve. `reach[station]` is how many later intervals affect an
     interval's customers.
     """
 
@@ -79,7 +79,7 @@ class Search:
         return servers
 
     def _trim(self, servers: Ints, passes: int) -> Ints:
-        """Try one server fewer in intervals that lie apart, and keep what does no harm."""
+        """Take a server from intervals that lie apart, wherever no target is then missed."""
         if servers.size <= _FEW_INTERVALS:
             return self._trim_singly(servers)
         count = servers.shape[1]
@@ -116,7 +116,7 @@ class Search:
                 return servers
 
     def _spare(self, servers: Ints) -> Bools:
-        """Where the bounds allow one server fewer. Anyone to serve gets at least one."""
+        """Where the bounds allow one server fewer. An interval with customers keeps one."""
         return servers > np.where(np.isnan(self.need(servers)), self.low, max(self.low, 1))
 
     def _harmed(self, servers: Ints, fewer: Ints) -> Bools:

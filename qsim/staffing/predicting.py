@@ -13,84 +13,84 @@ from qsim.replication.simulator import Ratio
 from qsim.results.estimates import Key
 from qsim.results.result import Result
 from qsim.staffing.goals import ABANDON, DELAY, SERVICE_LEVEL, Goal
-from qsim.staffing.layout import Layout
+from qsim.staffing.horizon import Horizon
 
 _FEWEST_ARRIVALS = 1e-3  # expected in an interval; with fewer it counts as having none
 _LEAST_BACKLOG = 0.01
 
 
-class Reading(NamedTuple):
-    performance: Floats
+class Prediction(NamedTuple):
+    values: Floats
     """`[goal, interval]`; NaN where there is nobody to serve."""
     arrivals: Floats
     """Expected arrivals, outside and routed, `[part, queue]`."""
     result: Result
 
 
-def has_arrivals(layout: Layout, arrivals: Floats, station: str) -> Bools:
+def has_arrivals(horizon: Horizon, arrivals: Floats, station: str) -> Bools:
     """Whether customers come to a station in each interval."""
-    expected = layout.total(arrivals[:, layout.members(station)].sum(axis=1))
-    return expected > (0 if layout.steady else min(_FEWEST_ARRIVALS, 1e-3 * expected.max()))
+    expected = horizon.total(arrivals[:, horizon.members(station)].sum(axis=1))
+    return expected > (0 if horizon.steady else min(_FEWEST_ARRIVALS, 1e-3 * expected.max()))
 
 
-def pool(layout: Layout, goal: Goal, weights: Floats, found: Mapping[Key, Ratio]) -> Ratio:
+def pool(horizon: Horizon, goal: Goal, weights: Floats, found: Mapping[Key, Ratio]) -> Ratio:
     """A goal's metric over the arrivals of each interval, `[interval, replication]`.
 
     Abandonment is counted among those admitted, or turning customers away would meet its target.
     """
     values = shares = np.zeros((1, 1))
-    for number in layout.members(goal.station):
-        name = layout.study.queue_names[number]
+    for number in horizon.members(goal.station):
+        name = horizon.study.queue_names[number]
         own, among = found[Key(name, goal.metric)]
         known = np.isfinite(own)
         share = known * (1.0 if among is None else among)
         if goal.metric == ABANDON and (full := found.get(Key(name, "blocking_probability"))):
             offered = np.maximum(1.0 if full.weights is None else full.weights, 1e-300)
             share = share * (1 - full.values / offered)
-        values = values + layout.total(weights[:, number, None] * np.where(known, own, 0.0))
-        shares = shares + layout.total(weights[:, number, None] * share)
+        values = values + horizon.total(weights[:, number, None] * np.where(known, own, 0.0))
+        shares = shares + horizon.total(weights[:, number, None] * share)
     return Ratio(values, shares)
 
 
-class Gauge:
+class Trial:
     """Runs one method on trial schedules."""
 
     def __init__(
-        self, layout: Layout, goals: Sequence[Goal], run: Callable[[Study], Result]
+        self, horizon: Horizon, goals: Sequence[Goal], run: Callable[[Study], Result]
     ) -> None:
-        self.layout, self.goals, self.run = layout, goals, run
+        self.horizon, self.goals, self.run = horizon, goals, run
 
-    def read(self, servers: Ints) -> Reading:
-        layout = self.layout
-        view = _View(layout, self.run(layout.staffed(layout.measured, servers)))
-        arrivals = layout.outside + view.routed()
+    def predict(self, servers: Ints) -> Prediction:
+        horizon = self.horizon
+        view = _View(horizon, self.run(horizon.staffed(horizon.measured, servers)))
+        arrivals = horizon.outside + view.routed()
         rows = []
         for goal in self.goals:
-            members = layout.members(goal.station)
+            members = horizon.members(goal.station)
             # An interval with a backlog but no arrivals is staffed for someone who might come.
-            comes = has_arrivals(layout, arrivals, goal.station)
-            backlog = view.mean[layout.first][:, members].sum(axis=1) > _LEAST_BACKLOG
-            parts = np.diff(layout.first, append=len(arrivals))
-            standby = np.repeat(backlog, parts) * layout.widths
+            comes = has_arrivals(horizon, arrivals, goal.station)
+            backlog = view.mean[horizon.first][:, members].sum(axis=1) > _LEAST_BACKLOG
+            parts = np.diff(horizon.first, append=len(arrivals))
+            standby = np.repeat(backlog, parts) * horizon.widths
             weights = np.where(np.repeat(comes, parts)[:, None], arrivals, standby[:, None])
-            values, shares = pool(layout, goal, weights, view.metric(goal.metric, members))
+            values, shares = pool(horizon, goal, weights, view.metric(goal.metric, members))
             with np.errstate(invalid="ignore"):
                 performance = (values / shares)[:, 0]
             worst = float(goal.metric != SERVICE_LEVEL)
             rows.append(np.where(comes | backlog, np.nan_to_num(performance, nan=worst), np.nan))
-        return Reading(np.array(rows), arrivals, view.result)
+        return Prediction(np.array(rows), arrivals, view.result)
 
 
 class _View:
-    """A result's metrics as `[part, queue]`, with those that it lacks filled in.
+    """A result's metrics as `[part, queue]`, with missing ones approximated.
 
-    The fillings are the rules of Pender and Massey (2017): the count is Gaussian, and a customer
+    The approximations are those of Pender and Massey (2017): the count is Gaussian, and a customer
     abandons as often as departures are abandonments. Without a variance, that of a Poisson count
-    stands in for delay, which is the square-root rule, and the count is fixed for the rest.
+    is used for delay, which is the square-root rule, and zero for the other metrics.
     """
 
-    def __init__(self, layout: Layout, result: Result) -> None:
-        self.layout, self.result = layout, result
+    def __init__(self, horizon: Horizon, result: Result) -> None:
+        self.horizon, self.result = horizon, result
         mean = self._given("mean")
         if mean is None:
             raise DoesNotFitError(
@@ -106,15 +106,17 @@ class _View:
             self.free[:, queue] = np.maximum(self.free[:, ahead] - mean[:, ahead], 0)
         waiting = self._given("waiting")
         self.waiting = self._gaussian(self.variance)[1] if waiting is None else waiting
-        self.served = layout.rates.service_rate * np.maximum(mean - self.waiting, 0)
-        self.abandoned = layout.rates.abandon_rate * np.maximum(self.waiting, 0)
+        self.served = horizon.rates.service_rate * np.maximum(mean - self.waiting, 0)
+        self.abandoned = horizon.rates.abandon_rate * np.maximum(self.waiting, 0)
 
     def routed(self) -> Floats:
         network, arrivals = self.result.study.network, np.zeros(self.mean.shape)
         source, gave_up = network.route_source, network.route_after_abandon
         flows = np.where(gave_up, self.abandoned[:, source], self.served[:, source])
-        np.add.at(arrivals.T, network.route_target, (flows * self.layout.rates.route_probability).T)
-        return arrivals * self.layout.widths[:, None]
+        np.add.at(
+            arrivals.T, network.route_target, (flows * self.horizon.rates.route_probability).T
+        )
+        return arrivals * self.horizon.widths[:, None]
 
     def metric(self, metric: str, members: Sequence[int]) -> dict[Key, Ratio]:
         names, series = self.result.study.queue_names, self.result.series

@@ -1,4 +1,4 @@
-"""Erlang C applied to each interval alone: the search's start, and its rival."""
+"""Erlang C applied to each interval alone: the search's starting point, and the comparison."""
 
 from collections.abc import Sequence
 
@@ -7,49 +7,51 @@ import numpy as np
 from qsim.core.arrays import Bools, Floats, Ints
 from qsim.core.errors import InputError
 from qsim.staffing.goals import ABANDON, Goal
-from qsim.staffing.layout import Layout
+from qsim.staffing.horizon import Horizon
 from qsim.theory.erlang import erlang
 from qsim.theory.stability import check_stable
 from qsim.theory.traffic import open_to_exit, throughput
 
 
-def erlang_schedule(layout: Layout, goals: Sequence[Goal]) -> Ints:
+def erlang_schedule(horizon: Horizon, goals: Sequence[Goal]) -> Ints:
     """The fewest servers, `[station, interval]`, if each interval's average demand always held.
 
     Erlang C knows no abandonment, so an abandonment target uses Erlang A.
     """
-    servers = np.zeros((len(layout.stations), layout.count), dtype=np.int64)
+    servers = np.zeros((len(horizon.stations), horizon.count), dtype=np.int64)
     for goal in goals:
-        row = layout.stations.index(goal.station)
-        servers[row] = np.maximum(servers[row], _fewest(layout, goal))
+        row = horizon.stations.index(goal.station)
+        servers[row] = np.maximum(servers[row], _fewest(horizon, goal))
     return servers
 
 
-def station_loads(layout: Layout) -> Floats:
-    return np.array([_demand(layout, station)[1] for station in layout.stations])
+def station_loads(horizon: Horizon) -> Floats:
+    return np.array([_demand(horizon, station)[1] for station in horizon.stations])
 
 
-def is_unstable(layout: Layout, servers: Ints) -> bool:
+def is_unstable(horizon: Horizon, servers: Ints) -> bool:
     """Whether a steady state is wanted, and these servers are too few to have one."""
-    if not layout.steady or (servers > station_loads(layout) + 1e-9).all():
+    if not horizon.steady or (servers > station_loads(horizon) + 1e-9).all():
         return False
     try:
-        check_stable(layout.staffed(layout.study, servers))
+        check_stable(horizon.staffed(horizon.study, servers))
     except InputError:
         return True
     return False
 
 
-def _fewest(layout: Layout, goal: Goal) -> Ints:
-    arrival, load, abandon = _demand(layout, goal.station)
+def _fewest(horizon: Horizon, goal: Goal) -> Ints:
+    arrival, load, abandon = _demand(horizon, goal.station)
     service = np.where(load > 0, arrival / np.maximum(load, 1e-300), 1.0)
     abandon = abandon * (goal.metric == ABANDON)
 
     def enough(servers: Floats) -> Bools:
-        found = erlang(arrival, service, servers, abandon, answer_within=layout.study.answer_within)
+        found = erlang(
+            arrival, service, servers, abandon, answer_within=horizon.study.answer_within
+        )
         return goal.excess(found[goal.metric]) <= 0
 
-    low, high = np.zeros(layout.count), np.ceil(load + 8 * np.sqrt(load) + 8)
+    low, high = np.zeros(horizon.count), np.ceil(load + 8 * np.sqrt(load) + 8)
     while (high - low > 1).any():
         middle = np.ceil((low + high) / 2)
         suffices = enough(middle)
@@ -57,26 +59,26 @@ def _fewest(layout: Layout, goal: Goal) -> Ints:
     return np.where(arrival > 0, high, 0).astype(np.int64)
 
 
-def _demand(layout: Layout, station: str) -> tuple[Floats, Floats, Floats]:
+def _demand(horizon: Horizon, station: str) -> tuple[Floats, Floats, Floats]:
     """A station's arrival rate, offered load and abandonment rate in each interval.
 
     Routed arrivals follow from the traffic equations, as if everyone were served at once.
     """
-    lengths = np.diff(layout.edges)[:, None]
+    lengths = np.diff(horizon.edges)[:, None]
     service, abandon, probability = (
-        layout.total(getattr(layout.rates, name) * layout.widths[:, None]) / lengths
+        horizon.total(getattr(horizon.rates, name) * horizon.widths[:, None]) / lengths
         for name in ("service_rate", "abandon_rate", "route_probability")
     )
-    arrival, network = layout.total(layout.outside) / lengths, layout.study.network
+    arrival, network = horizon.total(horizon.outside) / lengths, horizon.study.network
     served = ~network.route_after_abandon
-    for interval in range(layout.count if served.any() else 0):
+    for interval in range(horizon.count if served.any() else 0):
         routing = np.zeros((arrival.shape[1],) * 2)
         routes = network.route_source[served], network.route_target[served]
         routing[routes] = probability[interval, served]
-        if not open_to_exit(routing).all():  # a loop that nobody leaves would have no end of load
+        if not open_to_exit(routing).all():  # a loop that nobody leaves would have an infinite load
             routing *= 0.999
         arrival[interval] = throughput(arrival[interval], routing)
-    members = layout.members(station)
+    members = horizon.members(station)
     arrival, service, abandon = (np.maximum(x[:, members], 0) for x in (arrival, service, abandon))
     total = arrival.sum(axis=1)
     load = np.where(service > 0, arrival / np.maximum(service, 1e-300), 0.0).sum(axis=1)

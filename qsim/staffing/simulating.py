@@ -1,4 +1,4 @@
-"""Checking a schedule by simulation, with an interval for each staffing interval."""
+"""A schedule's simulated performance in each interval, with confidence intervals."""
 
 from collections.abc import Sequence
 
@@ -12,22 +12,18 @@ from qsim.replication.tally import Tally
 from qsim.results.estimates import Series
 from qsim.results.metrics import METRICS
 from qsim.staffing.goals import Goal
-from qsim.staffing.layout import Layout
-from qsim.staffing.measuring import pool
+from qsim.staffing.horizon import Horizon
+from qsim.staffing.predicting import pool
 
 
 class _Check:
     """Pools each replication over an interval's arrivals, since its points are correlated."""
 
     def __init__(
-        self, experiment: Experiment, layout: Layout, goals: Sequence[Goal], arrivals: Floats
+        self, experiment: Experiment, horizon: Horizon, goals: Sequence[Goal], arrivals: Floats
     ) -> None:
-        self.experiment, self.layout, self.goals, self.arrivals = (
-            experiment,
-            layout,
-            goals,
-            arrivals,
-        )
+        self.experiment, self.horizon = experiment, horizon
+        self.goals, self.arrivals = goals, arrivals
         self.study, self.block_size = experiment.study, experiment.block_size
         self.events = experiment.events
 
@@ -38,7 +34,7 @@ class _Check:
         found = {k: r for k, r in self.experiment.averages(sample, block) if k.metric in wanted}
         rows = []
         for goal in self.goals:
-            values, shares = pool(self.layout, goal, self.arrivals, found)
+            values, shares = pool(self.horizon, goal, self.arrivals, found)
             assert shares is not None
             overall = Ratio(values.sum(axis=0), shares.sum(axis=0))
             rows.append(np.vstack([sums.ratio_sums(r) for r in (Ratio(values, shares), overall)]))
@@ -46,7 +42,7 @@ class _Check:
 
 
 def verify(
-    layout: Layout,
+    horizon: Horizon,
     goals: Sequence[Goal],
     servers: Ints,
     arrivals: Floats,
@@ -55,9 +51,9 @@ def verify(
 ) -> tuple[list[Series], list[str]]:
     """Each goal's metric in each interval and then overall, and the simulator's warnings."""
     assert plan.seed is not None and plan.replications is not None
-    study = layout.staffed(layout.measured, servers)
+    study = horizon.staffed(horizon.measured, servers)
     (experiment,) = runner.make_experiments([study], simulator, plan.seed)
-    check = _Check(experiment, layout, goals, arrivals)
+    check = _Check(experiment, horizon, goals, arrivals)
     blocks = runner.Runner(check, simulator, plan, plan.seed, "")
     blocks.run(plan.replications, lambda tally: [])
     with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""The staffing intervals, the times at which each is measured, and the arrivals they stand for."""
+"""The horizon cut into staffing intervals, and the times at which each interval is measured."""
 
 import math
 from collections.abc import Sequence
@@ -18,8 +18,8 @@ _PARTS_PER_SERVICE = 2
 _FEWEST_POINTS, _MOST_POINTS = 200, 1200  # over the horizon, unless two an interval come to more
 
 
-class Layout:
-    """Each interval is cut into parts, finer than a service time, and read at their middles.
+class Horizon:
+    """Each interval is cut into parts, finer than a service time, and measured at their middles.
 
     A steady-state study has one interval with one part.
     """
@@ -102,13 +102,13 @@ def _cuts(study: Study, edges: Floats) -> Floats:
     if study.clock == "discrete":
         return np.arange(study.end + 1)
     timeline, network = study.timeline, study.network
-    pace = timeline.bounds()[1][:, network.service].max()
-    points = np.clip(_PARTS_PER_SERVICE * pace * study.end, _FEWEST_POINTS, _MOST_POINTS)
+    fastest = timeline.bounds()[1][:, network.service].max()
+    points = np.clip(_PARTS_PER_SERVICE * fastest * study.end, _FEWEST_POINTS, _MOST_POINTS)
     parts = max(math.ceil(points / (len(edges) - 1)), 2)
     even = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(parts) / parts
     # The service level jumps for those who arrive just in time for the next interval's servers.
-    last_call = np.maximum(edges - (study.answer_within or 0), 0)
-    cuts = np.unique(tidy(np.concatenate([even.ravel(), edges, last_call])))
+    just_in_time = np.maximum(edges - (study.answer_within or 0), 0)
+    cuts = np.unique(tidy(np.concatenate([even.ravel(), edges, just_in_time])))
     # Where demand jumps or surges inside a part, cut there too.
     high = timeline.bounds()[1][:, network.arrival].sum(axis=1)
     changes = np.abs(np.diff(high, prepend=high[0])) > 0.05 * high
