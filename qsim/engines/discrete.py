@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from qsim.compiled.rules import in_service
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.model.distribution import Distribution
@@ -146,7 +147,7 @@ def _advance(
         odds = chance[period] / (1 - chance[period])
         for run in range(path.shape[1]):
             present = state[_PRESENT, run]
-            busy = leaving = min(present, servers[period])
+            busy = leaving = in_service(present, servers[period])
             if chance[period] < 1:
                 slot = (int(busy) + offsets[period]) % _SLOTS
                 leaving = _quantile(path[period, run], busy * odds, odds, laws, anchors, slot)

@@ -14,9 +14,11 @@ import math
 
 import numpy as np
 
+from qsim.compiled.cubics import Cubic, shifted
+from qsim.compiled.rules import departure_rate, in_service
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
-from qsim.theory.series import Cubic, lag_factors, shifted, step_length, term_weights
+from qsim.theory.series import lag_factors, step_length, term_weights
 
 _TOLERANCE = 1e-10
 _NEGLIGIBLE = 1e-14
@@ -138,9 +140,10 @@ def _sum_series(
     for row in range(_RING):
         work[row, 0] = y[low - 1] if low > 0 else 0.0
     for i in range(size + 1):
-        busy = float(min(low + i, servers))
-        work[_BUSY, i] = busy
-        work[_MOVE, i] = (service[0] * busy + abandon[0] * (low + i - busy)) * unit
+        work[_BUSY, i] = in_service(float(low + i), float(servers))
+        work[_MOVE, i] = unit * departure_rate(
+            float(low + i), float(servers), service[0], abandon[0]
+        )
     for i in range(size):
         work[_STAY, i] = 1 - work[_MOVE, i + 1]
         work[_GAIN, i] = 1.0 if low + i >= servers else 0.0

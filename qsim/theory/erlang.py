@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qsim.compiled.rules import departure_rate, in_service, is_full
 from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.core.compile import kernel
@@ -96,8 +97,7 @@ def _likely_counts(
     """The least likely count and the masses from there, built outwards from the mode."""
 
     def leaving(count: float) -> float:
-        busy = min(count, servers)
-        return service * busy + abandon * (count - busy)
+        return departure_rate(count, servers, service, abandon)
 
     if arrival == 0:
         return 0.0, np.ones(1)
@@ -150,9 +150,9 @@ def _summarise(
         row[2] += mass * (offset**3 + 3 * offset * second + third)
         row[3] += mass * (offset**4 + 6 * offset**2 * second + 4 * offset * third + fourth)
         row[_WAITING] += mass * (max(count - servers, 0.0) + extra)
-        row[_BUSY] += mass * min(count, servers)
+        row[_BUSY] += mass * in_service(count, servers)
         row[_DELAY] += mass * (count >= servers)
-        row[_BLOCKING] += mass * (count >= capacity)
+        row[_BLOCKING] += mass * is_full(count, capacity)
     row[0] = first + centre
 
 

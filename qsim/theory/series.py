@@ -12,20 +12,12 @@ import math
 
 import numpy as np
 
+from qsim.compiled.cubics import Cubic
 from qsim.core.arrays import Floats
 from qsim.core.compile import kernel
 
-Cubic = tuple[float, float, float, float]
-
 MOST_EVENTS = 400.0
 """The largest Λh of one step: exp(−Λh) is then far from underflow."""
-
-
-@kernel
-def shifted(cubic: Floats, x: float) -> Cubic:
-    """The coefficients of the same cubic about `x`."""
-    a, b, c, d = cubic[0], cubic[1], cubic[2], cubic[3]
-    return a + x * (b + x * (c + x * d)), b + x * (2 * c + 3 * x * d), c + 3 * x * d, d
 
 
 @kernel

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from qsim.compiled.draws import draw_keys, exponential, minus_log, uniform
+from qsim.compiled.lanes import WIDTH, load, store
 from qsim.engines.uniformization import Uniformization
 from qsim.engines.uniformization.clock import draw
-from qsim.engines.vector.draws import draw_keys, minus_log
-from qsim.engines.vector.lanes import WIDTH, load, store
 from qsim.replication.simulator import Block
 from truth import FOLDER, model
 
@@ -34,11 +34,18 @@ def words(values):
 
 def test_draws_are_splitmix_with_52_bits():
     assert splitmix(1234567 + STRIDE) == 6457827717110365317  # its published first output
-    exponential, uniform = draw(words([5, 5]), words([9, 9]), words([0, 3]))
+    gaps, picks = draw(words([5, 5]), words([9, 9]), words([0, 3]))
     start = splitmix(5 + 9 * STRIDE)
     fractions = [(splitmix(start + n * STRIDE) >> 12) / 2**52 for n in range(8)]
-    assert uniform.tolist() == [fractions[1], fractions[7]]
-    assert exponential == pytest.approx(-np.log1p([-fractions[0], -fractions[6]]), rel=1e-15)
+    assert picks.tolist() == [fractions[1], fractions[7]]
+    assert gaps == pytest.approx(-np.log1p([-fractions[0], -fractions[6]]), rel=1e-15)
+
+
+def test_a_scalar_counter_draws_what_a_lane_does():
+    for counter in 0, 12345, 2**63 + 7, 2**64 - 1:
+        fraction = (splitmix(counter) >> 12) / 2**52
+        assert uniform(np.uint64(counter)) == fraction
+        assert exponential(np.uint64(counter)) == pytest.approx(-np.log1p(-fraction), rel=1e-15)
 
 
 def test_the_logarithm_is_good_to_the_last_bits_in_both_tails():

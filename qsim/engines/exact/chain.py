@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsim.compiled.lanes import WIDTH, aligned
 from qsim.core.arrays import Floats, Ints
 from qsim.engines.exact.box import Box
-from qsim.engines.vector.lanes import WIDTH, aligned
 
 
 class Flows(NamedTuple):

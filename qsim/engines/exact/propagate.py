@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from qsim.compiled.cubics import shifted
+from qsim.compiled.lanes import WIDTH, aligned, increase, item, load, repeat, store
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.engines.exact.chain import Flows
-from qsim.engines.vector.lanes import WIDTH, aligned, increase, item, load, repeat, store
-from qsim.theory.series import lag_factors, shifted, step_length, term_weights
+from qsim.theory.series import lag_factors, step_length, term_weights
 
 NODES = (1 + np.polynomial.legendre.leggauss(3)[0]) / 2
 """Where in a step, from 0 to 1, its distribution is summed over time."""

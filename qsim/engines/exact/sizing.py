@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsim.compiled.rules import departure_rate, in_service
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.engines.exact.forward import OVERHEAD, STEP_UPDATES
@@ -134,7 +135,7 @@ def _follow(
                     1 + length * abandon
                 )
             m = min(m, max(capacity, before))
-            busy, v = min(m, free), variance[queue]
+            busy, v = in_service(m, free), variance[queue]
             ends[0, queue], ends[1, queue] = service * busy, abandon * (m - busy)
             outflow = ends[0, queue] + ends[1, queue]
             delayed = 0.5 * math.erfc((free - m) / math.sqrt(2 * v + 1))
@@ -146,7 +147,7 @@ def _follow(
             tail = reach * (1 + 3 * delayed * (abandon == 0 and m <= free))
             top = min(m + tail + 6 * min(math.sqrt(v), 1.0), max(capacity, before))
             widths[step, queue] = top - max(m - reach, 0.0) + 1
-            pace[step] += inflow + service * min(top, free) + abandon * max(top - free, 0.0)
+            pace[step] += inflow + departure_rate(top, free, service, abandon)
             to_forget = max(memory[queue], _FORGOTTEN * (changes[step] + (step == 0)))
             part = min(to_forget / (length * slope + 1e-300), 1.0)
             unsettled[step] = max(unsettled[step], part)

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from qsim.compiled.lanes import WIDTH
 from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.engines.recursion import stations
 from qsim.engines.recursion.variates import filler
-from qsim.engines.vector.lanes import WIDTH
 from qsim.model.distribution import Distribution
 from qsim.model.line import line_refusal, stations_in_line
 from qsim.model.study import Study

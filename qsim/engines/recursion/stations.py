@@ -5,9 +5,7 @@ Rows are in order of arrival at the station. The width is a multiple of `WIDTH`.
 
 import numpy as np
 
-from qsim.core.arrays import Floats
-from qsim.core.compile import kernel
-from qsim.engines.vector.lanes import (
+from qsim.compiled.lanes import (
     WIDTH,
     aligned,
     how_many,
@@ -17,6 +15,8 @@ from qsim.engines.vector.lanes import (
     store,
     where,
 )
+from qsim.core.arrays import Floats
+from qsim.core.compile import kernel
 
 _CACHED_SERVERS = 3072  # over all the replications in hand
 _MOST_SORTED_SERVERS = 400  # measured: beyond this a heap for each replication is faster

@@ -8,17 +8,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qsim.compiled.draws import STRIDE, Words, draw_keys, exponential, minus_log, uniform
+from qsim.compiled.lanes import WIDTH, lane_kernel, load, repeat, store, where
 from qsim.core.arrays import Floats
-from qsim.engines.vector.draws import Words, draw_keys, exponential, minus_log, uniform
-from qsim.engines.vector.lanes import WIDTH, lane_kernel, load, repeat, store, where
 from qsim.model.distribution import Distribution
 from qsim.model.laws import Hyperexponential
 
 _MOST_PHASES = 16  # a product of more uniform draws could underflow
 _VALUES_A_CALL = 2**15
-# Row i uses the counters key + (16 i + j) × SplitMix64's increment, for j below 16.
-_NEXT_DRAW = np.uint64(0x9E3779B97F4A7C15)
-_NEXT_ROW = np.uint64(_MOST_PHASES * int(_NEXT_DRAW) % 2**64)
+# Row i uses the counters key + (16 i + j) × STRIDE, for j below 16.
+_NEXT_ROW = np.uint64(_MOST_PHASES * int(STRIDE) % 2**64)
 
 Filler = Callable[[Floats, np.random.SeedSequence], None]
 
@@ -59,7 +58,7 @@ def _erlang(table: Floats, keys: Words, phases: int, scale: float) -> None:
             product = repeat(1.0)
             for _ in range(phases):
                 product = product * (1.0 - uniform(counter))
-                counter = counter + _NEXT_DRAW
+                counter = counter + STRIDE
             store(table, row * width + lane, minus_log(product) * scale)
 
 
@@ -71,7 +70,7 @@ def _hyperexponential(
     for row in range(rows):
         for lane in range(0, width, WIDTH):
             counter = load(keys, lane) + np.uint64(row) * _NEXT_ROW
-            mean = where(uniform(counter + _NEXT_DRAW) < rare, repeat(rare_mean), usual_mean)
+            mean = where(uniform(counter + STRIDE) < rare, repeat(rare_mean), usual_mean)
             store(table, row * width + lane, exponential(counter) * mean)
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsim.compiled.draws import Words
 from qsim.core.arrays import Floats, Ints
-from qsim.engines.vector.draws import Words
 from qsim.model.timeline import Timeline, tidy
 
 _FEWEST_RESETS = 64

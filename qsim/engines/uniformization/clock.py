@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsim.compiled.draws import STRIDE, Words, exponential, scramble, uniform
+from qsim.compiled.lanes import WIDTH, Lanes, lane_kernel, lane_step, load, store, where
 from qsim.core.arrays import Floats
-from qsim.engines.vector.draws import STRIDE, Words, exponential, scramble, uniform
-from qsim.engines.vector.lanes import WIDTH, Lanes, lane_kernel, lane_step, load, store, where
 
 
 class Clock(NamedTuple):

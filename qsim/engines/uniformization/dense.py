@@ -2,11 +2,8 @@
 
 from typing import NamedTuple
 
-from qsim.core.arrays import Floats
-from qsim.engines.uniformization.clock import fire, run_out, wait, wind
-from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, channel_rate
-from qsim.engines.vector.draws import Words
-from qsim.engines.vector.lanes import (
+from qsim.compiled.draws import Words
+from qsim.compiled.lanes import (
     WIDTH,
     Lanes,
     aligned,
@@ -16,12 +13,15 @@ from qsim.engines.vector.lanes import (
     lane_kernel,
     lane_step,
     load,
-    minimum,
     repeat,
     store,
     tally,
     where,
 )
+from qsim.compiled.rules import in_service, is_full
+from qsim.core.arrays import Floats
+from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, channel_rate
 
 
 class _State(NamedTuple):
@@ -114,7 +114,7 @@ def _move(
         station = item(schedule.station, queue)
         if queue == item(schedule.first_queue, station):
             free = repeat(item(servers, station))
-        busy = minimum(count, free)
+        busy = in_service(count, free)
         free -= busy
         store(state.present, queue * WIDTH, count)
         store(state.size, serving * WIDTH, busy)
@@ -162,7 +162,7 @@ def _block(
         present += load(state.present, queue * WIDTH)
     inlets = schedule.inlets
     elsewhere = (source < inlets + 2 * start) | (source >= inlets + 2 * stop)
-    full = present >= item(schedule.capacity[cell], station)
+    full = is_full(present, item(schedule.capacity[cell], station))
     blocked = full & elsewhere & (target >= start) & (target < stop)
     lost = blocked
     if item(schedule.holds_back, station):

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsim.compiled.lanes import WIDTH
 from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.engines.uniformization.cells import cut
 from qsim.engines.uniformization.schedule import NOWHERE, Schedule
-from qsim.engines.vector.lanes import WIDTH
 from qsim.model.network import Network
 from qsim.model.timeline import Timeline
 

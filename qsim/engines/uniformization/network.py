@@ -5,13 +5,13 @@ from multiprocessing.pool import ThreadPool
 
 import numpy as np
 
+from qsim.compiled.draws import Words, draw_keys
+from qsim.compiled.lanes import WIDTH
 from qsim.core.arrays import Floats
 from qsim.engines.uniformization import dense, pair, single, sparse
 from qsim.engines.uniformization.customers import Customers, Quadrature
 from qsim.engines.uniformization.layout import lay_out
 from qsim.engines.uniformization.schedule import Paths, Schedule
-from qsim.engines.vector.draws import Words, draw_keys
-from qsim.engines.vector.lanes import WIDTH
 from qsim.model.study import Study
 from qsim.replication.effort import expected_events
 from qsim.replication.simulator import Block, Ratio, Sample, Sampler

@@ -5,11 +5,9 @@ Names end in a for the first queue and b for the second.
 
 import numpy as np
 
-from qsim.core.arrays import Floats
-from qsim.engines.uniformization.clock import fire, run_out, wait, wind
-from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
-from qsim.engines.vector.draws import Words
-from qsim.engines.vector.lanes import (
+from qsim.compiled.cubics import cubic
+from qsim.compiled.draws import Words
+from qsim.compiled.lanes import (
     WIDTH,
     Lanes,
     align_stack,
@@ -17,12 +15,15 @@ from qsim.engines.vector.lanes import (
     lane_kernel,
     lane_step,
     load,
-    minimum,
     repeat,
     store,
     tally,
     where,
 )
+from qsim.compiled.rules import in_service
+from qsim.core.arrays import Floats
+from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
 
 
 def fits(schedule: Schedule) -> bool:
@@ -75,8 +76,8 @@ def _advance(
             cross0, cross1, cross2, cross3 = cross_rates[cell]
             remaining = repeat(length)
             while True:
-                busy_a = minimum(count_a, servers_a)
-                busy_b = minimum(count_b, servers_b - shared * busy_a)
+                busy_a = in_service(count_a, servers_a)
+                busy_b = in_service(count_b, servers_b - shared * busy_a)
                 sizes = busy_a, count_a - busy_a, busy_b, count_b - busy_b
                 start0 = level * inlet
                 start1 = start0 + sizes[0] * service_a
@@ -102,9 +103,9 @@ def _advance(
                 new_b = where(pick < start1, count_b, new_b)
                 new_b = where(pick < start0 + sizes[0] * cross0, count_b + 1.0, new_b)
                 new_b = where(pick < start0, count_b, new_b)
-                arrivals_b = inlet_b + level * (b0 + t * (b1 + t * (b2 + t * b3)))
+                arrivals_b = inlet_b + level * cubic((b0, b1, b2, b3), t)
                 new_b = where((pick >= inlet_b) & (pick < arrivals_b), count_b + 1.0, new_b)
-                arrivals_a = level * (a0 + t * (a1 + t * (a2 + t * a3)))
+                arrivals_a = level * cubic((a0, a1, a2, a3), t)
                 new_a = where(pick < arrivals_a, count_a + 1.0, new_a)
                 below = _tally_below(below, pick, (start0, start1, start2, start3, rate))
                 events = where((new_a == count_a) & (new_b == count_b), events, events + 1.0)

@@ -7,12 +7,12 @@ again with more probes and a wider margin, and the result says so.
 
 import numpy as np
 
+from qsim.compiled.draws import Words, draw_keys
 from qsim.core import limits
 from qsim.core.arrays import Floats, Ints
 from qsim.core.errors import MethodError, ModelError
 from qsim.engines.uniformization.cells import cut
 from qsim.engines.uniformization.clock import draw
-from qsim.engines.vector.draws import Words, draw_keys
 from qsim.model.process import JumpProcess
 from qsim.model.study import Study
 from qsim.replication.simulator import Block, Sample, Sampler

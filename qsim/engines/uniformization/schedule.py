@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsim.compiled.cubics import cubic
+from qsim.compiled.draws import Words
+from qsim.compiled.lanes import Lanes, item, lane_step, repeat, where
 from qsim.core.arrays import Bools, Floats, Ints
-from qsim.engines.vector.draws import Words
-from qsim.engines.vector.lanes import Lanes, item, lane_step, repeat, where
 
 NOWHERE = -1
 
@@ -138,4 +139,4 @@ def channel_rate(terms: Floats, first_term: Ints, channel: int, t: Lanes) -> Lan
 @lane_step
 def _three_terms(terms: Floats, first: int, higher: Lanes, t: Lanes) -> Lanes:
     a, b, c = item(terms, first), item(terms, first + 1), item(terms, first + 2)
-    return a + t * (b + t * (c + t * higher))
+    return cubic((a, b, c, higher), t)

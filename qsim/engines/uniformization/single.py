@@ -2,22 +2,23 @@
 
 import numpy as np
 
-from qsim.core.arrays import Floats
-from qsim.engines.uniformization.clock import fire, run_out, wait, wind
-from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
-from qsim.engines.vector.draws import Words
-from qsim.engines.vector.lanes import (
+from qsim.compiled.cubics import cubic
+from qsim.compiled.draws import Words
+from qsim.compiled.lanes import (
     WIDTH,
     align_stack,
     how_many,
     lane_kernel,
     load,
-    minimum,
     repeat,
     store,
     tally,
     where,
 )
+from qsim.compiled.rules import in_service, is_full
+from qsim.core.arrays import Floats
+from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
 
 
 def fits(schedule: Schedule) -> bool:
@@ -56,7 +57,7 @@ def _advance(
             a, b, c, d, _ = arrivals[cell, 0]
             remaining = repeat(length)
             while True:
-                busy = minimum(count, servers)
+                busy = in_service(count, servers)
                 services_end = arrivals_end + busy * service_rate
                 rate = services_end + (count - busy) * abandon_rate
                 fires, elapsed = wait(clock, rate, remaining)
@@ -66,13 +67,13 @@ def _advance(
                 if not how_many(fires):
                     break
                 clock, pick = fire(clock, fires, rate, elapsed)
-                t = length - remaining
-                arrives = pick < level * (a + t * (b + t * (c + t * d)))
+                arrives = pick < level * cubic((a, b, c, d), length - remaining)
                 departs = (pick >= arrivals_end) & (pick < rate)
-                lost = tally(lost, arrives & (count >= capacity))
+                refused = arrives & is_full(count, capacity)
+                lost = tally(lost, refused)
                 served = tally(served, departs & (pick < services_end))
                 departed = tally(departed, departs)
-                count = where(departs, count - 1.0, tally(count, arrives & (count < capacity)))
+                count = where(departs, count - 1.0, tally(count, arrives ^ refused))
             clock = run_out(clock, rate, elapsed)
         store(paths.departures, first, served)
         store(paths.departures, replications + first, departed - served)

@@ -9,11 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsim.core.arrays import Floats, Ints
-from qsim.engines.uniformization.clock import fire, run_out, wait, wind
-from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, channel_rate
-from qsim.engines.vector.draws import Words
-from qsim.engines.vector.lanes import (
+from qsim.compiled.draws import Words
+from qsim.compiled.lanes import (
     WIDTH,
     aligned,
     first_lane,
@@ -26,6 +23,10 @@ from qsim.engines.vector.lanes import (
     repeat,
     store,
 )
+from qsim.compiled.rules import in_service, is_full
+from qsim.core.arrays import Floats, Ints
+from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, channel_rate
 
 # Row i is 1 for the children after the i-th: those whose running sums include it.
 _LATER = np.triu(np.ones((WIDTH, WIDTH)), 1)
@@ -248,7 +249,7 @@ def _full(schedule: Schedule, cell: int, sizes: Floats, origin: int, target: int
     present = 0.0
     for queue in range(start, stop):
         present += _count(schedule, sizes, queue)
-    return bool(present >= item(schedule.capacity[cell], station)) and not start <= origin < stop
+    return is_full(present, item(schedule.capacity[cell], station)) and not start <= origin < stop
 
 
 @lane_step
@@ -281,7 +282,7 @@ def _seat(
     start, stop = item(schedule.first_queue, station), item(schedule.first_queue, station + 1)
     for queue in range(start, stop):
         count = _count(schedule, sizes, queue) + (change if queue == changed else 0.0)
-        busy, serving = min(count, free), schedule.inlets + 2 * queue
+        busy, serving = in_service(count, free), schedule.inlets + 2 * queue
         free -= busy
         for source, size in ((serving, busy), (serving + 1, count - busy)):
             if size != item(sizes, source):

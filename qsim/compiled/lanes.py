@@ -4,7 +4,8 @@ A value holds one number for each of `WIDTH` lanes and is an LLVM vector, so not
 the auto-vectoriser. LLVM cuts it into whatever registers the processor has (AVX-512, AVX2, SSE2,
 NEON). There are three types: `REALS` (doubles), `WORDS` (unsigned 64-bit integers) and `MASK`
 (what a comparison gives). Python's operators work on them, and a scalar operand is repeated
-across the lanes. Everything here can only be called from compiled code.
+across the lanes. `where`, `reinterpret` and `minimum` also take scalars alone, so one function can
+serve both scalar and vector kernels. Only compiled code can call the operations.
 """
 
 import math
@@ -24,13 +25,15 @@ WIDTH = 16
 """Lanes in a vector. Measured: 8 waits on latency, and 32 runs out of registers."""
 
 Lanes = Any
-"""In annotations: a vector value, which exists only inside compiled code."""
+"""In annotations: a vector value, or a scalar where a function takes either."""
 
 # Without numba's runtime a kernel cannot allocate, and so counts no references in its loops.
 lane_kernel = kernel(_nrt=False)
 lane_step = kernel(
     _nrt=False, cache=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
 )
+inlined = kernel(inner=True, _nrt=False, cache=False, forceinline=True)
+"""Like `lane_step`, for a function that Python may also call with scalars."""
 
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
@@ -64,10 +67,10 @@ def aligned(*shape: int) -> Floats:
     return raw[start : start + size].reshape(shape)
 
 
-def _spread(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
-    """Emit `value` as a `vector`, repeating it if it is a scalar."""
-    if isinstance(given, Vector):
-        return value
+def _spread(context: Any, builder: Any, value: Any, given: Any, vector: Any) -> Any:
+    """Emit `value` as the type `vector`, repeating a scalar if that is a `Vector`."""
+    if isinstance(given, Vector) or not isinstance(vector, Vector):
+        return context.cast(builder, value, given, vector)
     blank = context.get_value_type(vector)(None)
     first = builder.insert_element(
         blank, context.cast(builder, value, given, vector.scalar), _INDEX(0)
@@ -141,9 +144,10 @@ def repeat(_: Any, value: Any) -> Any:
 
 
 @_intrinsic
-def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
+def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
     """Return `yes` in the lanes where `mask` holds and `no` in the others."""
-    vector = yes if isinstance(yes, Vector) else no
+    vectors = [given for given in (yes, no) if isinstance(given, Vector)]
+    vector = vectors[0] if vectors else typing.unify_types(yes, no)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         chosen = _spread(context, builder, values[1], yes, vector)
@@ -181,7 +185,7 @@ def first_lane(_: Any, mask: Any) -> Any:
 @_intrinsic
 def reinterpret(_: Any, vector: Any) -> Any:
     """Return the bits of reals as words, or of words as reals."""
-    other = WORDS if vector == REALS else REALS
+    other = {REALS: WORDS, WORDS: REALS, types.float64: types.uint64}.get(vector, types.float64)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(other))
@@ -240,7 +244,7 @@ def tally(counts: Lanes, mask: Lanes) -> Lanes:
     return where(mask, counts + 1.0, counts)
 
 
-@lane_step
+@inlined
 def minimum(a: Lanes, b: Lanes) -> Lanes:
     """Return the lesser in each lane."""
     return where(a < b, a, b)

@@ -1,7 +1,8 @@
-"""Random numbers in each lane, from SplitMix64 (Steele, Lea and Flood 2014).
+"""Random numbers from SplitMix64 (Steele, Lea and Flood 2014), for scalar and vector kernels.
 
-A draw is a counter, scrambled, so any draw can be had without those before it. Uniform draws have
-52 random bits.
+A draw is a scrambled counter, so any draw can be had without those before it: the n-th of a stream
+has the counter key + n × `STRIDE`. A scalar counter must be an `np.uint64`, as must whatever is
+added to it. Uniform draws have 52 random bits.
 """
 
 import math
@@ -9,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from qsim.engines.vector.lanes import WIDTH, Lanes, lane_step, reinterpret, repeat
+from qsim.compiled.lanes import WIDTH, Lanes, inlined, reinterpret
 
 Words = NDArray[np.uint64]
 
@@ -18,10 +19,10 @@ STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 # Bit patterns of doubles.
-_ONE = 0x3FF0000000000000
-_ROOT_HALF = 0x3FE6A09E667F3BCD
-_TWO_TO_THE_52 = 0x4330000000000000
-_FRACTION = (1 << 52) - 1
+_ONE = np.uint64(0x3FF0000000000000)
+_ROOT_HALF = np.uint64(0x3FE6A09E667F3BCD)
+_TWO_TO_THE_52 = np.uint64(0x4330000000000000)
+_FRACTION = np.uint64((1 << 52) - 1)
 
 # (log((1 + s) / (1 - s)) - 2s) / s³ as a polynomial in s², highest power first: the minimax
 # coefficients of fdlibm's logarithm, good to the last bit for |s| < 0.1716.
@@ -41,7 +42,7 @@ def draw_keys(seed: np.random.SeedSequence, replications: int) -> Words:
     return np.random.PCG64(seed).random_raw(replications + -replications % WIDTH)
 
 
-@lane_step
+@inlined
 def scramble(word: Lanes) -> Lanes:
     """SplitMix64's output function."""
     word = (word ^ (word >> 30)) * _MIXERS[0]
@@ -49,26 +50,26 @@ def scramble(word: Lanes) -> Lanes:
     return word ^ (word >> 31)
 
 
-@lane_step
+@inlined
 def uniform(counter: Lanes) -> Lanes:
     """The draw on [0, 1) that belongs to a counter."""
     return reinterpret((scramble(counter) >> 12) | _ONE) - 1.0
 
 
-@lane_step
+@inlined
 def minus_log(x: Lanes) -> Lanes:
     """-log(x) for normal x > 0, written as x = m / 2^halvings with m between √½ and √2."""
     bits = reinterpret(x) + (_ONE - _ROOT_HALF)
     halvings = (2.0**52 + 1023) - reinterpret((bits >> 52) | _TWO_TO_THE_52)
     m = reinterpret((bits & _FRACTION) + _ROOT_HALF)
     s = (1.0 - m) / (1.0 + m)
-    series = repeat(_SERIES[0])
-    for coefficient in _SERIES[1:]:
+    series = _SERIES[0] * (s * s) + _SERIES[1]
+    for coefficient in _SERIES[2:]:
         series = series * (s * s) + coefficient
     return halvings * math.log(2.0) + s * (series * (s * s) + 2.0)
 
 
-@lane_step
+@inlined
 def exponential(counter: Lanes) -> Lanes:
     """The unit exponential draw that belongs to a counter."""
     return minus_log(2.0 - reinterpret((scramble(counter) >> 12) | _ONE))

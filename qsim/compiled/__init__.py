@@ -1,0 +1,1 @@
+"""Building blocks for compiled kernels: vector values, random numbers, cubics and Markov rules."""

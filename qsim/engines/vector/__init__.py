@@ -1,1 +1,0 @@
-"""Vector types and random numbers for compiled kernels, shared by the engines."""
