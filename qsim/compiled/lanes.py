@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from qsim.compiled import interpreted
 from qsim.core.arrays import Floats
 from qsim.core.compile import kernel
 
-WIDTH = 16
-"""Lanes in a vector. Measured: 8 waits on latency, and 32 runs out of registers."""
+WIDTH = interpreted.WIDTH
 
 Lanes = Any
 """In annotations: a vector value, or a scalar where a function takes either."""
@@ -34,8 +34,6 @@ lane_step = kernel(
 )
 inlined = kernel(inner=True, _nrt=False, cache=False, forceinline=True)
 """Like `lane_step`, for a function that Python may also call with scalars."""
-
-_intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 _CACHE_LINE = 64
 _INDEX = ir.IntType(32)
@@ -57,6 +55,10 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.scalar).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, WIDTH))
+
+
+def _intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
+    return getattr(interpreted, typer.__name__) if config.DISABLE_JIT else intrinsic(typer)
 
 
 def aligned(*shape: int) -> Floats:
