@@ -1,1 +1,1 @@
-"""What every other folder stands on: errors, limits, files and compilation."""
+"""Errors, limits, files and compilation, which every other folder uses."""

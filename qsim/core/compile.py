@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _KERNEL_MODULES: set[str] = set()
 _SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "cache": True}
 
-# The quicker pipeline leans on numba's internals, so a release it has not met gets numba's own.
+# The quicker pipeline uses numba's internals, so an untested release uses the default one.
 _QUICKER = numba.version_info.short <= (0, 68)
 if _QUICKER:
     from qsim.core.pipeline import PART, Compiler, InnerKernel
@@ -51,7 +51,7 @@ def kernel(function: Any = None, /, *, inner: bool = False, **options: Any) -> A
         # numba only notices a change in the kernel's own file, and an upgrade may change a callee.
         with contextlib.suppress(AttributeError):
             index = compiled._cache._cache_file
-            index._source_stamp = index._source_stamp, _neighbours(function.__module__)
+            index._source_stamp = index._source_stamp, _source_hashes(function.__module__)
         if inner and _QUICKER:
             compiled.__class__ = InnerKernel
             compiled.part = numba.njit(**settings | PART)(function)
@@ -61,7 +61,7 @@ def kernel(function: Any = None, /, *, inner: bool = False, **options: Any) -> A
 
 
 @functools.cache
-def _neighbours(module: str) -> tuple[str, ...]:
+def _source_hashes(module: str) -> tuple[str, ...]:
     """Hashes of a module's folder, and of those in its package from which it takes names."""
     homes = {module}
     for value in vars(sys.modules[module]).values() if module in sys.modules else ():

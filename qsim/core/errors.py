@@ -10,7 +10,7 @@ class QsimError(Exception):
 
 
 class InputError(QsimError, ValueError):
-    """Bad input. The message names the cause and the mend; the command exits with status 2."""
+    """Bad input. The message gives the cause and the fix; the command exits with status 2."""
 
 
 class ModelError(InputError):
@@ -47,7 +47,7 @@ class QsimWarning(UserWarning):
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
-    """Let Ctrl-C through as itself. Coming while a kernel runs, numba makes it a SystemError."""
+    """Raise Ctrl-C as KeyboardInterrupt; during a kernel, numba wraps it in a SystemError."""
     try:
         yield
     except SystemError as error:
@@ -60,7 +60,7 @@ def interruptible() -> Iterator[None]:
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """The mend for an unknown name: the nearest choice, or else the list of them."""
+    """Advice for an unknown name: the nearest choice, or else the list of them."""
     choices = list(choices)
     folded = {choice.casefold(): choice for choice in choices}
     if near := difflib.get_close_matches(str(word)[:200].casefold(), folded, n=1):
@@ -73,6 +73,6 @@ def brief(value: object) -> str:
     """A user's value, cut short enough to quote in a message."""
     try:
         text = repr(value)
-    except (ValueError, RecursionError):  # an integer or a nest too large to print
+    except (ValueError, RecursionError):  # an integer or a nested value too large to print
         return "a very large value"
     return text if len(text) <= 60 else f"{text[:57]}..."

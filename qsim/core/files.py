@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing files whole or not at all."""
+"""Reading text in any Unicode encoding, and writing files completely or not at all."""
 
 import codecs
 import contextlib
@@ -150,7 +150,7 @@ def _scratch(path: Path) -> Iterator[Path]:
     except OSError as error:
         missing = isinstance(error, FileNotFoundError)
         cause = "its folder does not exist" if missing else error.strerror or error
-        raise InputError(f"cannot write {path}: {cause}; mend that or give another path") from None
+        raise InputError(f"cannot write {path}: {cause}; fix that or give another path") from None
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()

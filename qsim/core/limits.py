@@ -36,7 +36,7 @@ def limit(name: str) -> float:
 
 
 def check(name: str, amount: float, what: str, mend: str = "") -> None:
-    """Refuse `amount` of `what` (a plural noun phrase) if it passes the limit `name`."""
+    """Refuse `amount` of `what` (a plural noun) over the limit `name`. `mend` is advice."""
     if not amount <= (most := limit(name)):
         advice = f"{mend}, or raise" if mend else "raise"
         raise LimitError(

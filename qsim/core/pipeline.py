@@ -34,7 +34,7 @@ class Compiler(compiler.Compiler):  # type: ignore[misc]
 
 
 class _PartLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """Code that is left as it is, until a kernel called from Python takes it in.
+    """Code that stays unoptimised until it is linked into a kernel that Python calls.
 
     numba would optimise it and make machine code of it, and do both again in every level of caller.
     """

@@ -1,4 +1,4 @@
-"""A clock that stands still while kernels compile, so that recorded times are of the work."""
+"""A clock that pauses while kernels compile, so that recorded times leave compilation out."""
 
 import time
 
