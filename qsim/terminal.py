@@ -7,7 +7,7 @@ A command is a function with typer annotations, registered in the entry-point gr
 import itertools
 import sys
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -32,6 +32,7 @@ __all__ = [
     "print_table",
     "say",
     "warn",
+    "write_outputs",
 ]
 
 Model = Annotated[
@@ -63,16 +64,22 @@ Plugins = Annotated[
 ]
 
 
-def _csv_only(path: Path | None) -> Path | None:
+def _check_table_name(path: Path | None) -> Path | None:
     """A table under the name of another format would not open."""
-    if path and path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".json", ".html"):
-        raise InputError(f"--out writes CSV; name the file {path.with_suffix('.csv')}")
+    if path and path.suffix.lower() in (".xls", ".ods", ".parquet", ".json", ".html"):
+        raise InputError(f"--out writes CSV or .xlsx; name the file {path.with_suffix('.csv')}")
     return path
 
 
 Out = Annotated[
     Path | None,
-    typer.Option("--out", "-o", metavar="FILE.csv", help="Write the table.", callback=_csv_only),
+    typer.Option(
+        "--out",
+        "-o",
+        metavar="FILE",
+        help="Write the table (.csv or .xlsx).",
+        callback=_check_table_name,
+    ),
 ]
 
 
@@ -123,6 +130,28 @@ def warn(text: str, label: str = "warning") -> None:
     """Print a warning on standard error."""
     sys.stdout.flush()
     print(f"{label}: {_printable(text)}", file=sys.stderr)
+
+
+def write_outputs(*outputs: tuple[Path | None, Callable[[Path], object]]) -> None:
+    """Call each `write(path)` whose path was given, and say which files were written.
+
+    One that fails does not stop the others: the failures are raised together at the end. So a
+    command prints its answer first, and calls this last.
+    """
+    written, failures = [], []
+    for path, write in outputs:
+        if path is not None:
+            try:
+                write(path)
+                written.append(str(path))
+            except InputError as error:
+                failures.append(str(error))
+            except OSError as error:
+                failures.append(f"cannot write {path}: {error.strerror or error}")
+    if written:
+        say(f"\nWrote {', '.join(written)}")
+    if failures:
+        raise InputError("\n".join(failures))
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,11 +1,14 @@
 """The `qsim` command: its subcommands, and how errors become messages and exit statuses."""
 
+import contextlib
 import importlib.metadata
 import io
 import os
 import sys
 import warnings
-from typing import Annotated, NoReturn
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, NoReturn, TextIO, cast
 
 import typer
 
@@ -53,15 +56,51 @@ def build() -> typer.Typer:
     return app
 
 
+class _Output:
+    """Standard output that remembers a failed write, so that the command still writes its files."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+        self.failure: OSError | None = None
+
+    def write(self, text: str) -> int:
+        self._attempt(self.stream.write, text)
+        return len(text)
+
+    def flush(self) -> None:
+        self._attempt(self.stream.flush)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
+
+    def _attempt(self, action: Callable[..., object], *arguments: str) -> None:
+        try:
+            action(*arguments)
+        except OSError as error:
+            self.failure = self.failure or error
+            # What is left in the buffer would fail again when Python exits.
+            with contextlib.suppress(OSError), Path(os.devnull).open("wb") as nowhere:
+                os.dup2(nowhere.fileno(), self.stream.fileno())
+
+
 def main() -> None:
-    """Exit with 0 when done, 1 when a check or a method failed, and 2 for bad input."""
-    os.environ.setdefault("MPLBACKEND", "agg")
+    """Exit with 0 when done, 1 when a check or a method failed, and 2 for bad input or output."""
+    os.environ["MPLBACKEND"] = "agg"  # commands only draw to files, whatever a notebook has set
     warnings.simplefilter("ignore", QsimWarning)  # commands print a result's warnings themselves
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    output = _Output(sys.stdout or io.StringIO())
     try:
-        with interruptible():
-            build()(prog_name="qsim")
+        with interruptible(), contextlib.redirect_stdout(cast(TextIO, output)):
+            try:
+                build()(prog_name="qsim")
+            finally:
+                output.flush()
+    except SystemExit as stop:
+        if stop.code or output.failure is None or isinstance(output.failure, BrokenPipeError):
+            raise
+        cause = output.failure.strerror
+        _fail(f"cannot write to standard output: {cause}; fix that or send it elsewhere", 2)
     except QsimError as error:
         _fail(str(error), 2 if isinstance(error, InputError) else 1)
     except MemoryError:

@@ -2,8 +2,12 @@
 
 import codecs
 import contextlib
+import itertools
+import math
 import os
+import re
 import secrets
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, TypeAlias
@@ -23,6 +27,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SHEET_ROWS = 1_048_575  # Excel's limit, less the heading
 
 
 def read_bytes(path: PathLike, limit: str) -> bytes:
@@ -86,6 +91,8 @@ def check_writable(*paths: PathLike | None, reading: PathLike | None = None) -> 
             raise InputError(f"{path} is named for two outputs; give each its own file")
         with _scratch(path) as scratch:
             scratch.write_bytes(b"\0")
+            if path.is_file():
+                path.open("r+b").close()  # on Windows this fails while Excel has it open
 
 
 @contextlib.contextmanager
@@ -94,7 +101,7 @@ def writing(path: PathLike) -> Iterator[BinaryIO]:
     path = Path(path)
     with _scratch(path) as scratch:
         if _is_stream(path):
-            with path.open("wb") as stream:
+            with _open_stream(path) as stream:
                 yield stream
             return
         with scratch.open("wb") as file:
@@ -113,15 +120,49 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def write_csv(path: PathLike, table: "pd.DataFrame") -> None:
-    """Write a table whole. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    """Write a table whole, as CSV, or as a workbook if the name ends in .xlsx.
+
+    In CSV, text that a spreadsheet would run as a formula gets an apostrophe. A file with text
+    outside ASCII starts with a byte-order mark, without which Excel does not read it as UTF-8.
+    """
+    if Path(path).suffix.lower() == ".xlsx":
+        _write_workbook(path, table)
+        return
     safe = table.rename(columns=_as_text)
+    texts = list(safe.columns)
     for column in safe.columns:
         if safe[column].dtype.kind not in "biufmM":
-            changed = {v: _as_text(v) for v in safe[column].unique() if _as_text(v) is not v}
-            if changed:
+            texts += (values := list(safe[column].unique()))
+            if changed := {v: _as_text(v) for v in values if _as_text(v) is not v}:
                 safe[column] = safe[column].astype(object).replace(changed)
     with writing(path) as file:
+        if not (_is_stream(Path(path)) or all(str(text).isascii() for text in texts)):
+            file.write(codecs.BOM_UTF8)
         safe.to_csv(file, index=False, lineterminator="\n")
+
+
+def _write_workbook(path: PathLike, table: "pd.DataFrame") -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    if len(table) > _SHEET_ROWS:
+        raise InputError(f"cannot write {path}: {len(table):,} rows do not fit a sheet; use .csv")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("table")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: object) -> object:
+        if isinstance(value, int | None) or (isinstance(value, float) and math.isfinite(value)):
+            return value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
+        text.data_type = "s"  # never a formula
+        return text
+
+    rows = table.astype(object).where(table.notna(), None).itertuples(index=False)
+    with writing(path) as file:
+        for row in itertools.chain([table.columns], rows):
+            sheet.append([cell(value) for value in row])
+        book.save(file)
 
 
 def _as_text(value: object) -> object:
@@ -131,8 +172,28 @@ def _as_text(value: object) -> object:
 
 
 def _is_stream(path: Path) -> bool:
-    """Whether the path is a terminal, pipe or device, which must be written in place."""
-    return path.is_char_device() or path.is_fifo()
+    """Whether the path is a terminal, a pipe, a device or an open descriptor of this process."""
+    return path.is_char_device() or path.is_fifo() or _descriptor(path) is not None
+
+
+def _descriptor(path: Path) -> int | None:
+    """The descriptor that the path names, or to which the shell has redirected that file."""
+    named = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d{1,6})", path.as_posix())
+    for number in (int(named[1]),) if named else (1, 2):
+        with contextlib.suppress(OSError):
+            status = path.stat()
+            if status.st_ino and os.path.samestat(status, os.fstat(number)):
+                return number
+    return None
+
+
+def _open_stream(path: Path) -> BinaryIO:
+    """Opening /dev/stdout by name would empty a file that standard output is appending to."""
+    if (number := _descriptor(path)) is None:
+        return path.open("wb")
+    if sys.stdout:
+        sys.stdout.flush()
+    return os.fdopen(os.dup(number), "wb")
 
 
 def _target(path: Path) -> Path:
@@ -150,6 +211,8 @@ def _scratch(path: Path) -> Iterator[Path]:
     except OSError as error:
         missing = isinstance(error, FileNotFoundError)
         cause = "its folder does not exist" if missing else error.strerror or error
+        if isinstance(error, PermissionError) and error.errno and path.is_file():
+            cause = f"{cause} (is it open in another program?)"
         raise InputError(f"cannot write {path}: {cause}; fix that or give another path") from None
     finally:
         with contextlib.suppress(OSError):

@@ -101,11 +101,11 @@ def test_what_a_study_cannot_give_is_refused_before_the_run(command, tmp_path, w
     assert not list(tmp_path.glob("*.csv"))
 
 
-def test_a_table_is_not_written_under_the_name_of_a_workbook(command, tmp_path):
-    done = command("run", "erlang-a", "--out", "table.xlsx")
+def test_a_table_is_not_written_under_the_name_of_another_format(command, tmp_path):
+    done = command("run", "erlang-a", "--out", "table.ods")
     assert done.returncode == 2
     assert "table.csv" in done.stderr
-    assert not (tmp_path / "table.xlsx").exists()
+    assert not (tmp_path / "table.ods").exists()
 
 
 def test_a_range_may_count_down(command, tmp_path):

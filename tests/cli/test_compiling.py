@@ -1,5 +1,8 @@
+import os
 import subprocess
 import sys
+
+import pytest
 
 CALLER = """
 from qsim.core.compile import kernel
@@ -55,3 +58,68 @@ def test_an_inner_kernel_is_cached_in_its_caller_and_python_can_still_call_it(tm
         done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=True)
         assert done.stdout.split() == ["28", "0", "14", "True"]
         assert ("compiling" in done.stderr) == first
+
+
+def python(folder, *words, **variables):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")} | variables
+    words = [sys.executable, *words]
+    done = subprocess.run(words, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split(), "compiling" in done.stderr
+
+
+SQUARES = """
+from qsim.core.compile import kernel
+
+@kernel
+def first(n):
+    return n * n
+
+@kernel
+def second(n):
+    return n * n
+
+@kernel
+def third(n):
+    return n * n
+
+kernels = first, second, third
+print(*(f(3) for f in kernels), sum(len(f.stats.cache_hits) for f in kernels))
+"""
+
+
+def test_a_damaged_cache_is_compiled_again_and_repaired(tmp_path):
+    (tmp_path / "squares.py").write_text(SQUARES)
+    python(tmp_path, "squares.py")
+    index, cut, garbled = (
+        next(tmp_path.rglob(pattern)) for pattern in ("*first*.nbi", "*second*.nbc", "*third*.nbc")
+    )
+    index.write_bytes(b"")
+    cut.write_bytes(cut.read_bytes()[:500])
+    content = garbled.read_bytes()
+    garbled.write_bytes(content[:300] + bytes(1000) + content[1300:])
+    assert python(tmp_path, "squares.py") == (["9", "9", "9", "0"], True)
+    assert python(tmp_path, "squares.py") == (["9", "9", "9", "3"], False)
+
+
+def test_a_cache_that_fills_up_never_brings_back_an_older_kernel(tmp_path):
+    pytest.importorskip("resource")
+    (tmp_path / "squares.py").write_text(SQUARES)
+    python(tmp_path, "-c", "import squares")
+    (tmp_path / "squares.py").write_text(SQUARES.replace("n * n", "n * n * n"))
+    room_for_the_index = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (4000, 4000)); "
+    for prefix in (room_for_the_index, ""):
+        assert python(tmp_path, "-c", f"{prefix}import squares")[0] == ["27", "27", "27", "0"]
+
+
+def test_a_file_that_cannot_be_imported_compiles_its_kernels_every_time(tmp_path):
+    (tmp_path / "plugin.py").write_text(NESTED.rpartition("print")[0])
+    load = "import runpy; print(runpy.run_path('plugin.py', run_name='a plug-in')['doubled'](4))"
+    assert [python(tmp_path, "-c", load)[0] for _ in range(2)] == [["28"], ["28"]]
+
+
+def test_kernels_run_with_the_jit_disabled_and_other_functions_stay_python(tmp_path):
+    own = "import numba\ndef own(): ...\nprint(numba.njit(own) is own)"
+    (tmp_path / "run.py").write_text(NESTED + own)
+    words, _ = python(tmp_path, "run.py", NUMBA_DISABLE_JIT="1")
+    assert (words[0], words[-1]) == ("28", "True")
