@@ -1,15 +1,15 @@
 """The decorator for compiled kernels, and the notice that a first run is compiling."""
 
-import contextlib
 import functools
 import hashlib
 import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast, overload
 
 import numba
+import numpy as np
 from numba.core import event
 
 from qsim.core import cache, stopwatch
@@ -36,27 +36,27 @@ def kernel(function: Any = None, /, *, inner: bool = False, **options: Any) -> A
 
     Use it bare, or with options for `numba.njit`. From a read-only install numba caches in the
     user's cache folder; where nothing is writable, and in a plug-in file, the kernel is compiled on
-    every run. NUMBA_DISABLE_JIT does not apply, since some kernels exist only as machine code: to
-    debug one as Python, call its `py_func`.
+    every run. With NUMBA_DISABLE_JIT=1 it runs as Python.
 
     Mark a kernel `inner` if other kernels call it, and it is not recursive. It is then optimised
     only as a part of the outermost, which saves much of the time to compile them.
     """
 
     def decorate(function: Function) -> Function:
+        if numba.config.DISABLE_JIT:
+            return np.errstate(all="ignore")(function)
         settings, importable = _SETTINGS | options, _is_importable(function.__module__)
         if importable:
             _KERNEL_MODULES.add(function.__module__)
         else:  # numba imports a kernel's module by name to load it from the cache
             settings["cache"] = False
-        with _jit_enabled():
-            try:
-                compiled = numba.njit(**settings)(function)
-            except RuntimeError:
-                compiled = numba.njit(**settings | {"cache": False})(function)
-            if inner and importable and _QUICKER:
-                compiled.__class__ = InnerKernel
-                compiled.part = numba.njit(**settings | PART)(function)
+        try:
+            compiled = numba.njit(**settings)(function)
+        except RuntimeError:
+            compiled = numba.njit(**settings | {"cache": False})(function)
+        if inner and importable and _QUICKER:
+            compiled.__class__ = InnerKernel
+            compiled.part = numba.njit(**settings | PART)(function)
         cache.protect(compiled, _source_hashes(function.__module__) if importable else ())
         return cast(Function, compiled)
 
@@ -65,15 +65,6 @@ def kernel(function: Any = None, /, *, inner: bool = False, **options: Any) -> A
 
 def _is_importable(module: str) -> bool:
     return module == "__main__" or getattr(sys.modules.get(module), "__spec__", None) is not None
-
-
-@contextlib.contextmanager
-def _jit_enabled() -> Iterator[None]:
-    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
-    try:
-        yield
-    finally:
-        numba.config.DISABLE_JIT = disabled
 
 
 @functools.cache
@@ -109,20 +100,4 @@ class _Notice(event.Listener):  # type: ignore[misc]
         stopwatch.resume()
 
 
-class _EnableJit(event.Listener):  # type: ignore[misc]
-    """Lifts NUMBA_DISABLE_JIT while numba compiles, because it compiles its own helpers too."""
-
-    depth = 0
-
-    def on_start(self, _: Any) -> None:
-        self.depth += 1
-        numba.config.DISABLE_JIT = False
-
-    def on_end(self, _: Any) -> None:
-        self.depth -= 1
-        numba.config.DISABLE_JIT = not self.depth
-
-
 event.register("numba:compile", _Notice())
-if numba.config.DISABLE_JIT:
-    event.register("numba:compiler_lock", _EnableJit())

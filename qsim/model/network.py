@@ -12,6 +12,7 @@ from qsim.core.arrays import Bools, Floats, Ints
 from qsim.core.errors import InputError, ModelError
 from qsim.model.curve import Curve, Steps, Sum, Traced
 from qsim.model.keys import located
+from qsim.model.markov import States
 from qsim.model.queue import Queue, ServerPool
 from qsim.model.timeline import Timeline, check_size
 
@@ -83,13 +84,8 @@ class Network:
 
     def in_service(self, counts: Any, servers: Any) -> Floats:
         """The number in service under pre-emptive priority, for `counts[queue, ...]`."""
-        busy = np.empty(np.shape(counts))
-        for queue in self.order:
-            if self.ahead[queue] < 0:
-                free = servers[queue]
-            busy[queue] = np.minimum(counts[queue], free)
-            free = free - busy[queue]
-        return busy
+        busy = map(States(self, counts, servers, None).busy, range(len(self.names)))
+        return np.array(np.broadcast_arrays(*busy), dtype=float)
 
 
 def curves_of(queues: Sequence[Queue], pools: Sequence[ServerPool]) -> dict[str, Curve]:

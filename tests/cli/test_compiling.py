@@ -118,8 +118,6 @@ def test_a_file_that_cannot_be_imported_compiles_its_kernels_every_time(tmp_path
     assert [python(tmp_path, "-c", load)[0] for _ in range(2)] == [["28"], ["28"]]
 
 
-def test_kernels_run_with_the_jit_disabled_and_other_functions_stay_python(tmp_path):
-    own = "import numba\ndef own(): ...\nprint(numba.njit(own) is own)"
-    (tmp_path / "run.py").write_text(NESTED + own)
-    words, _ = python(tmp_path, "run.py", NUMBA_DISABLE_JIT="1")
-    assert (words[0], words[-1]) == ("28", "True")
+def test_kernels_run_as_python_with_the_jit_disabled(tmp_path):
+    (tmp_path / "run.py").write_text(NESTED.rpartition("print")[0] + "print(doubled(4))")
+    assert python(tmp_path, "run.py", NUMBA_DISABLE_JIT="1") == (["28"], False)
