@@ -13,16 +13,21 @@ import pandas as pd
 
 from qsim.core.errors import InputError, LimitError, suggest
 from qsim.core.files import PathLike
-from qsim.demand import findings
-from qsim.demand.account import Account, spell_clock
-from qsim.demand.document import Parts, continuous_model, discrete_model
-from qsim.demand.grid import Demand, Grid
+from qsim.demand.columns.arrival_times import find_arrival_times, temporal_columns
+from qsim.demand.columns.counts import average_service, read_counts
+from qsim.demand.columns.customer_log import read_log
+from qsim.demand.columns.grid import Demand, Grid, check_interval
+from qsim.demand.columns.row_meaning import count_columns, wide_to_long, without_jitter
+from qsim.demand.estimates import findings
+from qsim.demand.estimates.distributions import fit_service
+from qsim.demand.estimates.model_file import ModelParts, continuous_model, discrete_model
+from qsim.demand.estimates.profile import fit_profile, measure_dispersion
+from qsim.demand.files.dates import DAY, format_day
+from qsim.demand.files.formats import open_source
+from qsim.demand.files.table import read_table
+from qsim.demand.notes import Notes, format_clock, format_duration
 from qsim.demand.options import Options
-from qsim.demand.profile import fit_profile, measure_dispersion
-from qsim.demand.reading import read_demand
 from qsim.demand.result import Fit
-from qsim.demand.service import fit_service
-from qsim.demand.stamps import DAY, spell_day
 from qsim.model.study import Study
 
 
@@ -60,15 +65,15 @@ def fit(data: PathLike | pd.DataFrame, **options: Any) -> Fit:
 
 
 def _fit(data: Path | pd.DataFrame, source: str, options: Options) -> Fit:
-    account = Account()
-    demand = read_demand(data, options, account)
+    notes = Notes()
+    demand = read_demand(data, options, notes)
     grid = demand.grid
     weekly = _is_weekly(grid, options)
-    service = fit_service(demand.services, demand.average_service, options, account)
+    service = fit_service(demand.services, demand.average_service, options, notes)
     discrete = grid.interval == DAY and service.distribution.mean >= DAY
     dispersion = measure_dispersion(grid, weekly)
     counts, slots = _tables(grid)
-    parts = Parts(
+    parts = ModelParts(
         name=options.name or (data.stem if isinstance(data, Path) else "fitted demand"),
         profile=fit_profile(grid, weekly),
         discrete=discrete,
@@ -79,11 +84,11 @@ def _fit(data: Path | pd.DataFrame, source: str, options: Options) -> Fit:
         answer_within=options.seconds("answer_within"),
     )
     figures = findings.figures(demand, parts, slots, dispersion, service.measured_scv, options)
-    findings.advise(demand, parts, options, account)
+    findings.advise(demand, parts, options, notes)
     preface = [f"Fitted by qsim fit from {source}."]
     preface += [f"{topic}: {text}" for topic, text in figures.items()]
-    preface += [f"time zone: {account.used['time zone']}"]
-    preface += [f"warning: {warning}" for warning in account.warnings]
+    preface += [f"time zone: {notes.used['time zone']}"]
+    preface += [f"warning: {warning}" for warning in notes.warnings]
     text = (discrete_model if discrete else continuous_model)(parts, preface)
     return Fit(
         study=Study.from_dict(tomllib.loads(text)),
@@ -100,11 +105,11 @@ def _fit(data: Path | pd.DataFrame, source: str, options: Options) -> Fit:
         time_waited=demand.time_waited,
         abandonments=demand.abandonments,
         figures=figures,
-        used=account.used,
-        dropped=tuple(account.dropped),
-        outliers=tuple(account.outliers),
-        warnings=tuple(account.warnings),
-        hints=tuple(account.hints),
+        used=notes.used,
+        dropped=tuple(notes.dropped),
+        outliers=tuple(notes.outliers),
+        warnings=tuple(notes.warnings),
+        hints=tuple(notes.hints),
     )
 
 
@@ -136,18 +141,42 @@ def _patience(demand: Demand, options: Options, discrete: bool) -> float | None:
 
 def _tables(grid: Grid) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the counts by day and slot, and each slot's figures."""
-    labels = pd.Index([spell_clock(start) for start in grid.starts], name="slot")
-    days = pd.Index([spell_day(day, grid.calendar) for day in grid.days], name="day")
+    labels = pd.Index([format_clock(start) for start in grid.starts], name="slot")
+    days = pd.Index([format_day(day, grid.calendar) for day in grid.days], name="day")
     if grid.calendar == "dates":
         days = pd.DatetimeIndex(days)
-    counts = pd.DataFrame(np.where(grid.watched > 0, grid.counts, np.nan), days, labels)
+    counts = pd.DataFrame(np.where(grid.observed > 0, grid.counts, np.nan), days, labels)
     lengths = grid.ends - grid.starts
-    whole = counts * lengths / np.where(grid.watched > 0, grid.watched, np.nan)
+    whole = counts * lengths / np.where(grid.observed > 0, grid.observed, np.nan)
     slots = {
         "start": grid.starts / 60,
         "end": grid.ends / 60,
         "days": counts.count(),
-        "mean": lengths * grid.counts.sum(axis=0) / grid.watched.sum(axis=0),
+        "mean": lengths * grid.counts.sum(axis=0) / grid.observed.sum(axis=0),
         "variance": whole.var(),
     }
     return counts, pd.DataFrame(slots, index=labels)
+
+
+def read_demand(data: Path | pd.DataFrame, options: Options, notes: Notes) -> Demand:
+    """Find the table, its times and its layout, and read it accordingly."""
+    table = read_table(open_source(data, options, notes), options, notes)
+    rows = len(table.rows)
+    wide = wide_to_long(table)
+    table = wide or table
+    temporal = temporal_columns(table)
+    arrivals = without_jitter(find_arrival_times(table, temporal), table)
+    counted = table.columns[-1:] if wide else count_columns(table, arrivals)
+    if counted is None:
+        demand = read_log(table, arrivals, temporal)
+    else:
+        grid, weights = read_counts(table, arrivals, counted)
+        if (interval := options.seconds("interval")) is not None:
+            check_interval(interval, "--interval")
+            grid = grid.coarsened(interval)
+            notes.used["interval"] += f"; merged into {format_duration(interval)}"
+        average = None if options.service_time else average_service(table, weights)
+        demand = Demand(grid, rows, average_service=average)
+    if not demand.grid.counts.any():
+        raise InputError("the data has no arrivals; check --count-column and the days asked for")
+    return demand

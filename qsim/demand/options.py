@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from qsim.core.errors import InputError
-from qsim.demand.account import quote
+from qsim.demand.notes import quote
 from qsim.model.units import duration
 
 Duration = str | timedelta

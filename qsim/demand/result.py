@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import pandas as pd
 
 from qsim.core.files import PathLike, write_text
-from qsim.demand.account import Dropped
+from qsim.demand.notes import Dropped
 from qsim.model.study import Study
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
-    """A fitted model, the figures behind it, and an account of how the data was read.
+    """A fitted model, the figures behind it, and notes on how the data was read.
 
     Durations are in seconds. A figure that the data cannot give is None.
     """
@@ -69,7 +69,7 @@ class Fit:
         return str((self.slots["mean"] / (self.slots["end"] - self.slots["start"])).idxmax())
 
     def summary(self) -> str:
-        """Return the whole account as plain text."""
+        """Return all notes as plain text."""
         sections = {
             "Read": [f"{topic}: {text}" for topic, text in self.used.items()],
             "Dropped": [str(dropped) for dropped in self.dropped] or ["no rows"],

@@ -178,7 +178,7 @@ def test_dates_that_read_both_ways(counts, write):
 
 
 @pytest.mark.parametrize(
-    ("change", "mend"),
+    ("change", "fix"),
     [
         (lambda c: c.assign(emails=c.calls * 2).rename(columns={"calls": "x"}), "--count-column"),
         (lambda c: c.assign(calls=c.calls.astype(str) + " calls"), "--count-column"),
@@ -197,8 +197,8 @@ def test_dates_that_read_both_ways(counts, write):
         (lambda c: "", "empty"),
     ],
 )
-def test_doubtful_files_name_the_mend(counts, write, change, mend):
-    with pytest.raises(qsim.InputError, match=mend):
+def test_doubtful_files_name_the_fix(counts, write, change, fix):
+    with pytest.raises(qsim.InputError, match=fix):
         fit(write(change(counts)))
 
 

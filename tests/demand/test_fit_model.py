@@ -107,7 +107,7 @@ def test_outliers_are_named(counts):
 
 
 @pytest.mark.parametrize(
-    ("options", "mend"),
+    ("options", "fix"),
     [
         ({"service_time": None}, "--service-time"),
         ({"service_time": "3"}, "with its unit"),
@@ -123,8 +123,8 @@ def test_outliers_are_named(counts):
         ({"patients": "5 min"}, "patience"),
     ],
 )
-def test_bad_options_name_the_mend(counts, options, mend):
-    with pytest.raises(qsim.InputError, match=mend):
+def test_bad_options_name_the_fix(counts, options, fix):
+    with pytest.raises(qsim.InputError, match=fix):
         model(counts, **options)
 
 

@@ -1,4 +1,4 @@
-"""What a fit tells its user: what it read, what it left out and what deserves a second look."""
+"""What a fit reports: how it read the data, which rows it dropped, and its warnings."""
 
 from __future__ import annotations
 
@@ -24,8 +24,8 @@ class Dropped:
 
 
 @dataclass
-class Account:
-    """Collects the remarks of each stage of a fit, in the order they are made."""
+class Notes:
+    """Collects the notes of each stage of a fit, in the order they are made."""
 
     used: dict[str, str] = field(default_factory=dict)
     dropped: list[Dropped] = field(default_factory=list)
@@ -54,7 +54,7 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown)
 
 
-def spell_duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """Return a duration in the largest unit that keeps it short, as a model file takes it."""
     for unit, size in (("day", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 10 * size or (seconds >= size and seconds % size == 0):
@@ -62,7 +62,7 @@ def spell_duration(seconds: float) -> str:
     return f"{seconds:.5g} s"
 
 
-def spell_clock(seconds: float) -> str:
+def format_clock(seconds: float) -> str:
     """Return seconds since midnight as HH:MM, or HH:MM:SS where the seconds matter."""
     minutes, rest = divmod(round(seconds) % 86400, 60)
     return f"{minutes // 60:02d}:{minutes % 60:02d}" + (f":{rest:02d}" if rest else "")

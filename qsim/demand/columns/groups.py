@@ -1,4 +1,4 @@
-"""Settle rows of counts that share a time: parts of a sum, copies or contradictions."""
+"""Handle rows of counts that share a time: groups to add up, duplicates or conflicts."""
 
 from __future__ import annotations
 
@@ -8,16 +8,18 @@ import pandas as pd
 from qsim.core.arrays import Floats
 from qsim.core.errors import InputError
 from qsim.demand import vocabulary
-from qsim.demand.account import listing, quote
-from qsim.demand.moments import Moments
-from qsim.demand.stamps import DAY
-from qsim.demand.table import Column, Table
+from qsim.demand.columns.arrival_times import ArrivalTimes
+from qsim.demand.files.dates import DAY
+from qsim.demand.files.table import Column, Table
+from qsim.demand.notes import listing, quote
 
 
-def settle_repeats(table: Table, moments: Moments, counted: list[Column], values: Floats) -> None:
+def combine_groups(
+    table: Table, arrivals: ArrivalTimes, counted: list[Column], values: Floats
+) -> None:
     """Allow rows to share a time if labels tell them apart; drop copies; refuse contradictions."""
-    offsets = 0 if moments.offsets is None else np.nan_to_num(moments.offsets)
-    key = pd.DataFrame({"time": moments.written - offsets})[table.kept]
+    offsets = 0 if arrivals.offsets is None else np.nan_to_num(arrivals.offsets)
+    key = pd.DataFrame({"time": arrivals.written - offsets})[table.kept]
     if not key.duplicated().any():
         return
     labels: list[Column] = []
@@ -25,7 +27,7 @@ def settle_repeats(table: Table, moments: Moments, counted: list[Column], values
         label = column.kind == "text" or column.named(vocabulary.GROUP)
         if (
             label
-            and column not in (*moments.columns, *counted)
+            and column not in (*arrivals.columns, *counted)
             and 2 * len(column.texts) <= len(key)
         ):
             finer = key.assign(**{f"label {len(labels)}": column.codes[table.kept]})
@@ -35,15 +37,15 @@ def settle_repeats(table: Table, moments: Moments, counted: list[Column], values
     copies, clashes = np.zeros((2, len(values)), dtype=bool)
     copies[table.kept] = key.assign(value=values[table.kept]).duplicated()
     clashes[table.kept] = key.duplicated()
-    if 2 * copies.sum() <= len(key):  # more than an export pasted twice is no accident
+    if 2 * copies.sum() <= len(key):  # more copies than that are not an export pasted twice
         table.drop(copies, "that repeat an earlier row")
-    days = np.unique(moments.written[clashes & table.kept] // DAY)
-    if moments.has_clock and moments.calendar == "dates" and (np.diff(days) > 300).all():
-        night = moments.written % DAY < 4 * 3600
+    days = np.unique(arrivals.written[clashes & table.kept] // DAY)
+    if arrivals.has_clock and arrivals.calendar == "dates" and (np.diff(days) > 300).all():
+        night = arrivals.written % DAY < 4 * 3600
         table.drop(clashes & night, "in an hour that came twice, as when clocks go back")
     if (clashes := clashes & table.kept).any():
         first = int(clashes.argmax())
-        when = " ".join(column.cell(first) for column in moments.columns)
+        when = " ".join(column.cell(first) for column in arrivals.columns)
         raise InputError(
             f"row {table.rows[first]} gives a second, different count for {quote(when)}; remove "
             "one, or give --where, --date-column, --time-column or --layout log"
@@ -51,7 +53,7 @@ def settle_repeats(table: Table, moments: Moments, counted: list[Column], values
     for column in labels:
         _check_parts(table, column, values)
     if labels:
-        table.account.used["groups"] = (
+        table.notes.used["groups"] = (
             f"added up over {listing(labels)}; --where {quote(labels[0].name + '=VALUE')} picks one"
         )
 

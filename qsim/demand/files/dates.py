@@ -1,4 +1,4 @@
-"""Read a column as dates and times, settling the order of day and month as a whole."""
+"""Read a column as dates and times, deciding the order of day and month as a whole."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ import numpy as np
 
 from qsim.core.arrays import Floats
 from qsim.core.errors import InputError
-from qsim.demand import spellings, vocabulary
-from qsim.demand.account import quote
-from qsim.demand.quantities import numbers
-from qsim.demand.table import Column, Table
+from qsim.demand import vocabulary
+from qsim.demand.files import parsing
+from qsim.demand.files.numbers import numbers
+from qsim.demand.files.table import Column, Table
+from qsim.demand.notes import quote
 
 DAY = 86400
 FIRST_MONDAY = 4
@@ -40,15 +41,15 @@ class Stamps:
     calendar: str = "dates"
 
 
-def read_stamps(column: Column, table: Table, *, insist: bool = False) -> Stamps | None:
-    """Read a column that holds dates or times. Bare numbers need a telling name, or `insist`."""
+def read_stamps(column: Column, table: Table, *, chosen: bool = False) -> Stamps | None:
+    """Read a column that holds dates or times. Plain numbers need a matching name, or `chosen`."""
     if column.kind == "weekday":
         return Stamps(column, _weekdays(column.texts)[column.codes], calendar="weekdays")
     if column.kind == "number":
-        return _from_numbers(column, table, insist)
+        return _from_numbers(column, table, chosen)
     if column.kind not in ("stamp", "date", "clock"):
         return None
-    parts = [spellings.split_stamp(text) for text in column.texts]
+    parts = [parsing.split_stamp(text) for text in column.texts]
     seconds = np.array([part[1] for part in parts])[column.codes]
     offsets = np.array([part[2] for part in parts])[column.codes]
     dates = Column.of(column.name, (part[0] for part in parts))
@@ -67,8 +68,8 @@ def read_stamps(column: Column, table: Table, *, insist: bool = False) -> Stamps
     return Stamps(column, days, seconds, offsets)
 
 
-def spell_day(day: int, calendar: str = "dates") -> str:
-    """Return a day number as the file would know it."""
+def format_day(day: int, calendar: str = "dates") -> str:
+    """Format a day number as a date, a weekday or a position."""
     if calendar == "dates":
         return date.fromordinal(_EPOCH + int(day)).isoformat()
     number = int(day) - FIRST_MONDAY
@@ -86,11 +87,11 @@ def day_number(year: int, month: int, day: int) -> float:
 
 
 def _weekdays(texts: list[str]) -> Floats:
-    found = map(spellings.weekday, texts)
+    found = map(parsing.weekday, texts)
     return np.array([math.nan if day is None else FIRST_MONDAY + day for day in found], dtype=float)
 
 
-def _packed_fields(text: str) -> spellings.DateFields | None:
+def _packed_fields(text: str) -> parsing.DateFields | None:
     """Read 20240131, or 240131 with or without its leading zero."""
     match = re.fullmatch(r"([0-9]{5,8})(?:[.,]0+|\D{1,2})?", text)
     if match is None:
@@ -104,16 +105,16 @@ def _packed_fields(text: str) -> spellings.DateFields | None:
 
 
 def _days(column: Column, table: Table) -> Floats:
-    fields = [spellings.date_fields(text) or _packed_fields(text) for text in column.texts]
+    fields = [parsing.date_fields(text) or _packed_fields(text) for text in column.texts]
     readings = {order: np.array([_read_as(f, order) for f in fields]) for order in _ORDERS}
     if all(found is None or len(found[1]) == 1 for found in fields):
         return readings["ymd"][column.codes]
     order = table.options.date_order or _likeliest_order(readings, column, table)
-    table.account.used["date order"] = f"{_ORDERS[order]} (--date-order {order})"
+    table.notes.used["date order"] = f"{_ORDERS[order]} (--date-order {order})"
     return readings[order][column.codes]
 
 
-def _read_as(fields: spellings.DateFields | None, order: str) -> float:
+def _read_as(fields: parsing.DateFields | None, order: str) -> float:
     """Read a date in an order. One that can be meant in only one order is read in that."""
     if fields is None:
         return math.nan
@@ -140,20 +141,20 @@ def _likeliest_order(readings: dict[str, Floats], column: Column, table: Table) 
             f"dates such as {example} in {column} can be read in more than one order; give "
             + " or ".join(f"--date-order {order}" for order in sorted(best))
         )
-    table.account.warnings.append(
+    table.notes.warnings.append(
         f"Dates such as {example} can be read in more than one order. They were read "
         f"{_ORDERS[best[0]]}, which keeps the days together; --date-order changes that."
     )
     return best[0]
 
 
-def _from_numbers(column: Column, table: Table, insist: bool) -> Stamps | None:
+def _from_numbers(column: Column, table: Table, chosen: bool) -> Stamps | None:
     """Read packed dates, Unix times, spreadsheet serials, hours of the day and elapsed times."""
     dated, timed = column.named(vocabulary.DATE), column.named(vocabulary.TIME)
     event = column.named(vocabulary.ARRIVAL) or column.named(vocabulary.START)
     unit = None if "per" in column.words.split() else vocabulary.unit_in(column.name)
     hourly = column.named(vocabulary.HOUR) and "per" not in column.words.split()
-    if not (insist or dated or timed or event or unit or hourly or column.named(vocabulary.END)):
+    if not (chosen or dated or timed or event or unit or hourly or column.named(vocabulary.END)):
         return None
     values = numbers(column, table)
     known = values[values > 0]
@@ -164,16 +165,16 @@ def _from_numbers(column: Column, table: Table, insist: bool) -> Stamps | None:
     for scale in (1, 1000):
         if 3e8 * scale < low and high < 5e9 * scale:
             return _from_seconds(column, np.where(values > 0, values / scale, np.nan), utc=True)
-    serial = not whole or ((insist or dated or timed) and high - low < 4 * len(known) + 100)
+    serial = not whole or ((chosen or dated or timed) and high - low < 4 * len(known) + 100)
     if serial and low > 25_000 and high < 60_000 and unit in (None, DAY):
-        table.account.used["date order"] = "spreadsheet serial numbers, counted from 1900"
+        table.notes.used["date order"] = "spreadsheet serial numbers, counted from 1900"
         return _from_seconds(column, np.round((values - _SPREADSHEET_EPOCH) * DAY), utc=False)
-    if (insist or dated) and whole and low > 10_000 and high < 1e8:
+    if (chosen or dated) and whole and low > 10_000 and high < 1e8:
         digits = Column.of(column.name, (f"{value:.0f}" for value in values))
         return Stamps(column, _days(digits, table))
-    if column.named(vocabulary.COUNT) and not (insist or column.named(vocabulary.DATE)):
+    if column.named(vocabulary.COUNT) and not (chosen or column.named(vocabulary.DATE)):
         return None
-    return _from_small_numbers(column, values, 3600.0 if hourly else unit, insist or timed)
+    return _from_small_numbers(column, values, 3600.0 if hourly else unit, chosen or timed)
 
 
 def _from_small_numbers(

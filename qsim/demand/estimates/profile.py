@@ -8,9 +8,8 @@ import numpy as np
 from scipy import special
 
 from qsim.core.arrays import Floats, Ints
-from qsim.demand.grid import Grid
-from qsim.demand.selection import weekday_of
-from qsim.demand.stamps import DAY
+from qsim.demand.columns.grid import Grid, weekday_of
+from qsim.demand.files.dates import DAY
 
 _SIGNIFICANT = 0.01
 
@@ -75,18 +74,18 @@ def _by_group(values: Floats, groups: Ints) -> Floats:
 
 
 def _rates(grid: Grid, groups: Ints) -> Floats:
-    watched = _by_group(grid.watched, groups)
-    return _by_group(grid.counts, groups) / np.where(watched > 0, watched, np.nan)
+    observed = _by_group(grid.observed, groups)
+    return _by_group(grid.counts, groups) / np.where(observed > 0, observed, np.nan)
 
 
 def expected_counts(grid: Grid, weekly: bool) -> Floats:
     """Return the profile's mean count for each day and slot; 0 where nothing was observed."""
     groups = _groups(grid, weekly)
-    return np.nan_to_num(_rates(grid, groups))[groups] * grid.watched
+    return np.nan_to_num(_rates(grid, groups))[groups] * grid.observed
 
 
 def fit_profile(grid: Grid, weekly: bool) -> Profile:
-    """Divide each slot's arrivals by the time for which it was watched."""
+    """Divide each slot's arrivals by the time for which it was observed."""
     rates = _rates(grid, _groups(grid, weekly))
     day, slot = np.nonzero(~np.isnan(rates))
     starts, ends = day * DAY + grid.starts[slot], day * DAY + grid.ends[slot]
@@ -117,7 +116,7 @@ def measure_dispersion(grid: Grid, weekly: bool) -> Dispersion | None:
     m + v m². This solves for v summed over the slots, so each interval gets its observed spread.
     """
     groups = _groups(grid, weekly)
-    repeats = _by_group((grid.watched > 0).astype(float), groups)[groups]
+    repeats = _by_group((grid.observed > 0).astype(float), groups)[groups]
     expected = expected_counts(grid, weekly)
     usable = (repeats > 1) & (expected > 0)
     if not usable.any() or (np.abs(grid.counts - np.round(grid.counts)) > 1e-6).any():

@@ -1,4 +1,4 @@
-"""Tell counts from logs, find the column of counts, and unfold a wide table into a long one."""
+"""Tell counts from logs, find the column of counts, and turn a wide table into a long one."""
 
 from __future__ import annotations
 
@@ -9,15 +9,16 @@ import numpy as np
 
 from qsim.core.arrays import Floats
 from qsim.core.errors import InputError
-from qsim.demand import spellings, vocabulary
-from qsim.demand.account import listing
-from qsim.demand.moments import Moments, is_duration
-from qsim.demand.quantities import numbers
-from qsim.demand.stamps import DAY
-from qsim.demand.table import Column, Table
+from qsim.demand import vocabulary
+from qsim.demand.columns.arrival_times import ArrivalTimes, is_duration
+from qsim.demand.files import parsing
+from qsim.demand.files.dates import DAY
+from qsim.demand.files.numbers import numbers
+from qsim.demand.files.table import Column, Table
+from qsim.demand.notes import listing
 
 
-def unfold(table: Table) -> Table | None:
+def wide_to_long(table: Table) -> Table | None:
     """Return a table with days or times across as one with a row per count; None if it is not."""
     if table.options.layout not in (None, "wide"):
         return None
@@ -38,7 +39,7 @@ def unfold(table: Table) -> Table | None:
         if column.kind == "number" and table.columns.index(column) > table.columns.index(across[0])
     ]
     if strays := [column for column in unused if not column.named(vocabulary.TOTAL)]:
-        table.account.warnings.append(
+        table.notes.warnings.append(
             f"Not used, as their names are not dates or times: the columns {listing(strays)}."
         )
     rows, repeats = np.flatnonzero(table.kept), len(across)
@@ -52,9 +53,9 @@ def unfold(table: Table) -> Table | None:
     columns.append(Column(headings.name, headings.texts, headings.codes.repeat(len(rows))))
     cells = (column.texts[code] for column in across for code in column.codes[rows])
     columns.append(Column.of("arrivals in the cells", cells))
-    table.account.used["layout"] = f"counts in a wide table, {repeats} columns across (--layout)"
+    table.notes.used["layout"] = f"counts in a wide table, {repeats} columns across (--layout)"
     numbering = np.tile(table.rows[rows], repeats)
-    return Table(columns, numbering, table.delimiter, table.options, table.account)
+    return Table(columns, numbering, table.delimiter, table.options, table.notes)
 
 
 def _heading_kind(name: str) -> str:
@@ -62,8 +63,8 @@ def _heading_kind(name: str) -> str:
         return "hour" if name.isdigit() and int(name) <= 24 else "text"
     if re.fullmatch(r"[2-5][0-9]{4}|[0-9]{6}|[0-9]{8}", name):
         return "date"
-    kind = spellings.kind(name)
-    return "date" if kind == "stamp" and spellings.split_stamp(name)[1] == 0 else kind
+    kind = parsing.kind(name)
+    return "date" if kind == "stamp" and parsing.split_stamp(name)[1] == 0 else kind
 
 
 def _side_name(column: Column, across: str) -> str:
@@ -88,17 +89,17 @@ def spacing(times: Floats) -> float | None:
     return usual if np.mean(gaps % usual == 0) >= 0.95 else None
 
 
-def without_jitter(moments: Moments, table: Table) -> Moments:
+def without_jitter(arrivals: ArrivalTimes, table: Table) -> ArrivalTimes:
     """Round to the minute the times of a report that was written a few seconds late or early."""
-    rounded = np.round(moments.written / 60) * 60
+    rounded = np.round(arrivals.written / 60) * 60
     gap = spacing(rounded[table.kept]) or 0
     gaps = np.diff(np.sort(rounded[table.kept]))
     if gap < 300 or len(gaps) < 5 or np.mean(gaps == gap) < 0.7:
-        return moments
-    return replace(moments, written=rounded)
+        return arrivals
+    return replace(arrivals, written=rounded)
 
 
-def count_columns(table: Table, moments: Moments) -> list[Column] | None:
+def count_columns(table: Table, arrivals: ArrivalTimes) -> list[Column] | None:
     """Return the columns whose sum is the count of arrivals, or None for a row per customer."""
     options = table.options
     if options.layout == "log":
@@ -107,20 +108,20 @@ def count_columns(table: Table, moments: Moments) -> list[Column] | None:
         return table.summed("count_column")
     if options.layout is None and (options.outcome_column or options.wait_column):
         return None
-    ranks = {c: _rank(c, table) for c in table.columns if c not in moments.columns}
+    ranks = {c: _rank(c, table) for c in table.columns if c not in arrivals.columns}
     best = min((rank for rank in ranks.values() if rank is not None), default=None)
     found = [column for column, rank in ranks.items() if rank is not None and rank == best]
     named = best is not None and best <= 1
     if options.layout is None and named and (numbers(found[0], table)[table.kept] == 1).all():
         return None  # a column of ones, there to be summed by a pivot table
-    if options.layout is None and _is_log(table, moments, named=named):
+    if options.layout is None and _is_log(table, arrivals, named=named):
         if named and not any(map(is_duration, table.columns)):
             raise InputError(
                 f"the times are uneven, as in a log, but {found[0]} looks like a count; give "
                 "--layout log if each row is one customer, or else --time-column"
             )
         if named:
-            table.account.warnings.append(
+            table.notes.warnings.append(
                 f"Each row was taken as one customer. If {found[0]} counts them, "
                 "give --count-column."
             )
@@ -134,7 +135,7 @@ def count_columns(table: Table, moments: Moments) -> list[Column] | None:
             "or --layout log if each row is one customer"
         )
     if best == _PARTIAL:
-        table.account.warnings.append(
+        table.notes.warnings.append(
             f"{found[0]} may count only some of those who arrived; --count-column picks another."
         )
     return found
@@ -144,7 +145,7 @@ _PARTIAL = 3
 
 
 def _rank(column: Column, table: Table) -> int | None:
-    """Rank a column as the count of arrivals, 0 being surest; None if it cannot be."""
+    """Rank a column as the count of arrivals, 0 being the most likely; None if it cannot be."""
     words = re.sub(r"\bper \w+|\b(no|nr) of\b", "", column.words)
     named = [bool(kind.search(words)) for kind in (vocabulary.OFFERED, vocabulary.COUNT)]
     if column.kind != "number" or vocabulary.NOT_COUNT.search(words):
@@ -159,9 +160,9 @@ def _rank(column: Column, table: Table) -> int | None:
     return None if len(steps) > 2 and np.mean(steps == 1) > 0.9 else 2  # row numbers
 
 
-def _is_log(table: Table, moments: Moments, *, named: bool) -> bool:
+def _is_log(table: Table, arrivals: ArrivalTimes, *, named: bool) -> bool:
     """Counts come at regular times, with equally many rows at each; customers do not."""
-    times = moments.written[table.kept]
+    times = arrivals.written[table.kept]
     gap = spacing(times)
     distinct, rows = np.unique(times, return_counts=True)
     if len(distinct) == 1:

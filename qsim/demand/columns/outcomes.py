@@ -7,8 +7,8 @@ import numpy as np
 from qsim.core.arrays import Bools
 from qsim.core.errors import InputError
 from qsim.demand import vocabulary
-from qsim.demand.account import listing, quote
-from qsim.demand.table import Column, Table
+from qsim.demand.files.table import Column, Table
+from qsim.demand.notes import listing, quote
 
 _SERVED, _ABANDONED, _OTHER = "served", "abandoned", "other"
 _MOST_UNKNOWN = 0.1
@@ -39,7 +39,7 @@ def read_outcomes(table: Table) -> Bools | None:
         for meaning in (_SERVED, _ABANDONED)
         if len(codes := np.flatnonzero(meanings == meaning))
     ]
-    table.account.used["outcome"] = f"{column}: {'; '.join(described)} (--outcome-column)"
+    table.notes.used["outcome"] = f"{column}: {'; '.join(described)} (--outcome-column)"
     abandoned: Bools = meant == _ABANDONED
     return abandoned
 

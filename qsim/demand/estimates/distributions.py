@@ -9,13 +9,13 @@ import numpy as np
 
 from qsim.core.arrays import Floats
 from qsim.core.errors import InputError
-from qsim.demand.account import Account
+from qsim.demand.notes import Notes
 from qsim.demand.options import Options
 from qsim.model.distribution import Distribution
 
 _SHAPED = ("lognormal", "gamma", "weibull", "hyperexponential")
 _QUANTILES = 200
-_NEGLIGIBLE = 0.02  # a gap between distribution functions that no queue would notice
+_NEGLIGIBLE = 0.02  # a gap between distribution functions too small to affect a queue
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Service:
 
 
 def fit_service(
-    sample: Floats | None, average: float | None, options: Options, account: Account
+    sample: Floats | None, average: float | None, options: Options, notes: Notes
 ) -> Service:
     """Match the mean and variance, in the family whose distribution function is nearest.
 
@@ -37,7 +37,7 @@ def fit_service(
     family, scv = options.service_distribution, options.service_scv
     mean = options.seconds("service_time")
     if mean is not None:
-        account.used["service"] = "as --service-time says"
+        notes.used["service"] = "as --service-time says"
         sample = None
     mean = mean or (average if sample is None else float(sample.mean()))
     if mean is None:

@@ -21,7 +21,7 @@ import pandas as pd
 from qsim.core import limits
 from qsim.core.errors import InputError
 from qsim.core.files import detect_encoding, read_bytes, read_text
-from qsim.demand.account import Account, listing, quote
+from qsim.demand.notes import Notes, listing, quote
 from qsim.demand.options import Options
 
 Row = tuple[int, list[str]]
@@ -41,7 +41,7 @@ class Source:
     delimiter: str = ","
 
 
-def open_source(data: Path | pd.DataFrame, options: Options, account: Account) -> Source:
+def open_source(data: Path | pd.DataFrame, options: Options, notes: Notes) -> Source:
     """Open the data by its content, whatever its extension says."""
     if isinstance(data, pd.DataFrame):
         return Source(_frame_rows(data))
@@ -54,16 +54,16 @@ def open_source(data: Path | pd.DataFrame, options: Options, account: Account) -
     except OSError as error:
         raise InputError(f"cannot read the file ({error.strerror}); check the path") from None
     if magic == b"PK\x03\x04":
-        return Source(_workbook_rows(data, options, account))
+        return Source(_workbook_rows(data, options, notes))
     if magic in (b"\xd0\xcf\x11\xe0", b"PAR1", b"%PDF") or magic[:2] == b"\x1f\x8b":
         raise InputError(
             "this is an old or locked workbook, an archive or another binary file; "
             "save it as CSV or xlsx"
         )
-    return _text_source(_decode(data, options, account), options, account)
+    return _text_source(_decode(data, options, notes), options, notes)
 
 
-def _decode(path: Path, options: Options, account: Account) -> str:
+def _decode(path: Path, options: Options, notes: Notes) -> str:
     if options.encoding is not None:
         return read_text(path, "data_bytes", options.encoding)
     try:
@@ -71,14 +71,14 @@ def _decode(path: Path, options: Options, account: Account) -> str:
     except InputError:
         if detect_encoding(data := read_bytes(path, "data_bytes")) != "utf-8-sig":
             raise
-    account.warnings.append(
+    notes.warnings.append(
         "The file is not UTF-8 and was read as Windows-1252. If names look wrong, give --encoding."
     )
     text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _text_source(text: str, options: Options, account: Account) -> Source:
+def _text_source(text: str, options: Options, notes: Notes) -> Source:
     limits.check("rows", text.count("\n"), "lines")
     text = text.replace("\0", "")
     declared = re.match(r'"?sep=(.)"?[ \t]*(?=[\r\n])', text)
@@ -88,12 +88,12 @@ def _text_source(text: str, options: Options, account: Account) -> Source:
     delimiter = named or (declared[1] if declared else _find_delimiter(text[:200_000]))
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f'--delimiter is {quote(delimiter)}; give one character, or "tab"')
-    account.used["format"] = f"text separated by {_DELIMITERS.get(delimiter, quote(delimiter))}"
+    notes.used["format"] = f"text separated by {_DELIMITERS.get(delimiter, quote(delimiter))}"
     return Source(_text_rows(text, delimiter), delimiter)
 
 
 def _find_delimiter(text: str) -> str:
-    """Pick the mark that splits most lines alike; a comma yields, as it may be a decimal mark."""
+    """Pick the mark that splits most lines equally. Commas lose ties: they may be decimal marks."""
     lines = [line for line in text.splitlines()[:200] if line.strip() and line[0] != "#"]
     bare = [re.sub(r'"[^"]*"', "", line) for line in lines]
     shares = {}
@@ -141,7 +141,7 @@ def _frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
         yield number, [_cell_text(value) for value in values]
 
 
-def _workbook_rows(path: Path, options: Options, account: Account) -> Iterator[Row]:
+def _workbook_rows(path: Path, options: Options, notes: Notes) -> Iterator[Row]:
     import openpyxl
 
     try:
@@ -157,7 +157,7 @@ def _workbook_rows(path: Path, options: Options, account: Account) -> Iterator[R
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
             content = io.BytesIO(path.read_bytes())
             book = openpyxl.load_workbook(content, read_only=True, data_only=True, keep_links=False)
-            sheet = _choose_sheet(book.worksheets, options, account)
+            sheet = _choose_sheet(book.worksheets, options, notes)
         yield from _sheet_rows(sheet)
     except InputError:
         raise
@@ -167,7 +167,7 @@ def _workbook_rows(path: Path, options: Options, account: Account) -> Iterator[R
         ) from None
 
 
-def _choose_sheet(sheets: list[Any], options: Options, account: Account) -> Any:
+def _choose_sheet(sheets: list[Any], options: Options, notes: Notes) -> Any:
     titles = listing(quote(sheet.title) for sheet in sheets)
     if options.sheet is not None:
         found = [sheet for sheet in sheets if sheet.title.casefold() == options.sheet.casefold()]
@@ -180,11 +180,11 @@ def _choose_sheet(sheets: list[Any], options: Options, account: Account) -> Any:
             sheet for sheet, size in zip(visible, sizes, strict=True) if 2 * size >= max(sizes)
         ]
         if len(found) > 1:
-            account.warnings.append(
+            notes.warnings.append(
                 f"Only the sheet {quote(found[0].title)} of {titles} was read; "
                 "--sheet picks another."
             )
-    account.used["format"] = f"workbook, sheet {quote(found[0].title)}"
+    notes.used["format"] = f"workbook, sheet {quote(found[0].title)}"
     return found[0]
 
 
@@ -202,7 +202,7 @@ def _sheet_rows(sheet: Any) -> Iterator[Row]:
 
 
 def _cell_text(value: object) -> str:
-    """Spell a typed cell so that it reads back in one way only."""
+    """Write a typed cell as text that can be read in only one way."""
     if pd.isna(value) is True:
         return ""
     if isinstance(value, date | time):

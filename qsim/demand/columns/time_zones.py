@@ -1,6 +1,6 @@
-"""Put times on the clock that the customers live by.
+"""Convert times to the customers' local time.
 
-A "Z" or an offset is often stuck on local times by an export, so it is not taken on trust. If it is
+A "Z" or an offset is often added to local times by an export, so it is checked. If it is
 true, and the customers' clocks change for summer, the daily pattern moves by an hour twice a year.
 """
 
@@ -13,8 +13,8 @@ import pandas as pd
 
 from qsim.core.arrays import Floats
 from qsim.core.errors import InputError
-from qsim.demand.account import Account, quote
-from qsim.demand.stamps import DAY
+from qsim.demand.files.dates import DAY
+from qsim.demand.notes import Notes, quote
 
 AS_WRITTEN = "as-written"
 
@@ -30,15 +30,15 @@ _MIDDLE_OF_DAY = 13.5 * 3600
 
 
 def local_times(
-    written: Floats, offsets: Floats | None, weights: Floats, zone: str | None, account: Account
+    written: Floats, offsets: Floats | None, weights: Floats, zone: str | None, notes: Notes
 ) -> Floats:
     """Return local seconds since 1970 for times as written, of `weights` arrivals each."""
     if zone is not None and zone != AS_WRITTEN:
         _check(zone)
     if offsets is None or zone == AS_WRITTEN:
-        account.used["time zone"] = "local times, as written"
+        notes.used["time zone"] = "local times, as written"
         if zone not in (None, AS_WRITTEN):
-            account.used["time zone"] += f", taken to be in {zone} already"
+            notes.used["time zone"] += f", taken to be in {zone} already"
         return written
     if np.isnan(offsets).any():
         raise InputError(
@@ -47,25 +47,25 @@ def local_times(
         )
     instants = written - offsets
     if zone is not None:
-        account.used["time zone"] = f"converted to {zone}"
+        notes.used["time zone"] = f"converted to {zone}"
         return _convert(instants, zone)
     gains = _gains(written, instants, weights)
     if max(gains) > _CONVINCING:
-        zone = _member(_FAMILIES[int(np.argmax(gains))], instants, weights, account)
-        account.used["time zone"] = (
+        zone = _member(_FAMILIES[int(np.argmax(gains))], instants, weights, notes)
+        notes.used["time zone"] = (
             f"converted to {zone}, since the daily pattern follows its clock changes (--time-zone)"
         )
         return _convert(instants, zone)
     if offsets.any():
-        account.used["time zone"] = "local times, at the offsets written (--time-zone)"
+        notes.used["time zone"] = "local times, at the offsets written (--time-zone)"
     elif max(gains) <= 0 and min(gains) < -_CONVINCING:
-        account.used["time zone"] = (
+        notes.used["time zone"] = (
             "local times, as written: they are marked UTC, but the daily pattern does not move "
             "when clocks change (--time-zone)"
         )
     else:
-        account.used["time zone"] = "UTC, as written"
-        account.warnings.append(
+        notes.used["time zone"] = "UTC, as written"
+        notes.warnings.append(
             "The times are marked UTC and nothing shows the local clock. If it differs, give "
             "--time-zone, such as Europe/London."
         )
@@ -104,7 +104,7 @@ def _gains(written: Floats, instants: Floats, weights: Floats) -> list[float]:
     return [len(hours) * (as_written - error) / (error + 1e-6) for error in errors]
 
 
-def _member(family: tuple[str, ...], instants: Floats, weights: Floats, account: Account) -> str:
+def _member(family: tuple[str, ...], instants: Floats, weights: Floats, notes: Notes) -> str:
     """Choose the zone in which the file holds whole days, or else has its demand by daylight."""
     ends = np.array([instants.min(), instants.max()])
     for zone in family:
@@ -116,7 +116,7 @@ def _member(family: tuple[str, ...], instants: Floats, weights: Floats, account:
         return float(weights @ np.cos(angles))
 
     zone = max(family, key=daylight)
-    account.warnings.append(
+    notes.warnings.append(
         f"{zone} is a guess among zones that change clocks on the same dates, so the profile may "
         "be off by whole hours. Give --time-zone."
     )

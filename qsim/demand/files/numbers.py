@@ -1,4 +1,4 @@
-"""Read a column as numbers or as durations, settling its decimal mark and unit as a whole."""
+"""Read a column as numbers or as durations, with one decimal mark and unit for all cells."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from qsim.core.arrays import Floats
 from qsim.core.errors import InputError
-from qsim.demand import spellings, vocabulary
-from qsim.demand.account import quote, spell_duration
-from qsim.demand.table import Column, Table
+from qsim.demand import vocabulary
+from qsim.demand.files import parsing
+from qsim.demand.files.table import Column, Table
+from qsim.demand.notes import format_duration, quote
 
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WELL_FORMED = {
@@ -31,12 +32,12 @@ _LARGEST = 1e15
 def numbers(column: Column, table: Table) -> Floats:
     """Return a column's numbers, NaN where a cell is not one."""
     numeric = [
-        text if len(text) <= spellings.LONGEST_CELL and spellings.NUMBER.fullmatch(text) else ""
+        text if len(text) <= parsing.LONGEST_CELL and parsing.NUMBER.fullmatch(text) else ""
         for text in column.texts
     ]
     point = table.options.decimal or _decimal_mark(numeric, column, table)
     if point == "," and any("," in text for text in numeric):
-        table.account.used["decimal mark"] = "comma (--decimal)"
+        table.notes.used["decimal mark"] = "comma (--decimal)"
     translation = str.maketrans({",": None, ".": None, " ": None, "'": None, point: "."})
     values = np.array(
         [
@@ -73,8 +74,8 @@ def _decimal_mark(texts: list[str], column: Column, table: Table) -> str:
 
 def holds_durations(column: Column) -> bool:
     """Say whether most cells could be lengths of time."""
-    spelt = sum(_stated_seconds(text) >= 0 or _sixtieths(text) >= 0 for text in column.sample)
-    return column.kind == "number" or 2 * spelt > len(column.sample)
+    written = sum(_stated_seconds(text) >= 0 or _sixtieths(text) >= 0 for text in column.sample)
+    return column.kind == "number" or 2 * written > len(column.sample)
 
 
 def durations(column: Column, table: Table, spans: list[Floats]) -> tuple[Floats, str]:
@@ -95,11 +96,11 @@ def durations(column: Column, table: Table, spans: list[Floats]) -> tuple[Floats
 
 
 def _unit_name(unit: float) -> str:
-    return "ms" if unit < 1 else spell_duration(unit).split()[1]
+    return "ms" if unit < 1 else format_duration(unit).split()[1]
 
 
 def _stated_seconds(text: str) -> float:
-    if text.isdigit() or len(text) > spellings.LONGEST_CELL:
+    if text.isdigit() or len(text) > parsing.LONGEST_CELL:
         return math.nan
     if match := _CLOCK_FORM.fullmatch(text):
         days, hours, minutes = (int(part or 0) for part in match.groups()[:3])
@@ -114,7 +115,7 @@ def _stated_seconds(text: str) -> float:
 
 
 def _sixtieths(text: str) -> float:
-    match = _TWO_FIELDS.fullmatch(text) if len(text) <= spellings.LONGEST_CELL else None
+    match = _TWO_FIELDS.fullmatch(text) if len(text) <= parsing.LONGEST_CELL else None
     return 60 * int(match[1]) + float(match[2].replace(",", ".")) if match else math.nan
 
 
@@ -139,15 +140,13 @@ def _unit(
     telephone = any(other.named(vocabulary.TELEPHONE) for other in table.columns)
     whole = (values[positive] % 1 == 0).all()
     if telephone and (two_fields or (whole and 10 <= values[positive].mean() <= 3000)):
-        table.account.warnings.append(
+        table.notes.warnings.append(
             f"{column} has no unit and was read as seconds, as is usual for calls; "
             "--duration-unit changes that."
         )
         return 1.0, "a guess"
     example = quote(column.cell(int(positive.argmax())))
-    mend = (
-        "s for minutes:seconds or min for hours:minutes" if two_fields else "ms, s, min, h or day"
-    )
+    fix = "s for minutes:seconds or min for hours:minutes" if two_fields else "ms, s, min, h or day"
     raise InputError(
-        f"{column} has durations such as {example} with no unit; give --duration-unit {mend}"
+        f"{column} has durations such as {example} with no unit; give --duration-unit {fix}"
     )

@@ -1,4 +1,4 @@
-"""Read one cell: what kind of thing it spells, and the parts of a date or a time of day."""
+"""Read one cell: what kind of value it holds, and the parts of a date or a time of day."""
 
 from __future__ import annotations
 

@@ -16,10 +16,11 @@ import pandas as pd
 from qsim.core import limits
 from qsim.core.arrays import Bools, Ints
 from qsim.core.errors import InputError
-from qsim.demand import spellings, vocabulary
-from qsim.demand.account import Account, Dropped, listing, quote
+from qsim.demand import vocabulary
+from qsim.demand.files import parsing
+from qsim.demand.files.formats import Row, Source
+from qsim.demand.notes import Dropped, Notes, listing, quote
 from qsim.demand.options import Options, flag
-from qsim.demand.sources import Row, Source
 
 _TEMPORAL = {"stamp", "date", "clock", "weekday"}
 _UNIT_CELL = re.compile(r"[(\[].*[)\]]|-*|#|%|units?|[hms:]+|[ymd/.-]+", re.IGNORECASE)
@@ -77,7 +78,7 @@ class Column:
     @cached_property
     def kind(self) -> str:
         """What most filled cells hold."""
-        return _usual(map(spellings.kind, self.sample))
+        return _usual(map(parsing.kind, self.sample))
 
 
 @dataclass
@@ -88,7 +89,7 @@ class Table:
     rows: Ints
     delimiter: str
     options: Options
-    account: Account
+    notes: Notes
     kept: Bools = field(init=False)
 
     def __post_init__(self) -> None:
@@ -131,12 +132,12 @@ class Table:
         """Stop using some rows and record why."""
         rows = rows & self.kept
         if rows.any():
-            self.account.dropped.append(Dropped(reason, tuple(self.rows[rows].tolist())))
+            self.notes.dropped.append(Dropped(reason, tuple(self.rows[rows].tolist())))
             self.kept &= ~rows
         if not self.kept.any():
-            raise InputError(f"no rows are left after dropping {self.account.dropped[-1]}")
+            raise InputError(f"no rows are left after dropping {self.notes.dropped[-1]}")
 
-    def tolerate(self, bad: Bools, column: Column, wanted: str, mend: str) -> None:
+    def check_cells(self, bad: Bools, column: Column, wanted: str, fix: str) -> None:
         """Warn of a few cells that cannot be read; refuse many, which point to a wrong guess."""
         bad = bad & self.kept
         if not bad.any():
@@ -148,11 +149,11 @@ class Table:
         if count > 1:
             problem += f" ({count:,} such cells)"
         if count > max(1, _UNREADABLE_SHARE * self.kept.sum()) or count == self.kept.sum():
-            raise InputError(f"{problem}; mend the file, or {mend}")
-        self.account.warnings.append(f"Not used: {problem}.")
+            raise InputError(f"{problem}; fix the file, or {fix}")
+        self.notes.warnings.append(f"Not used: {problem}.")
 
 
-def read_table(source: Source, options: Options, account: Account) -> Table:
+def read_table(source: Source, options: Options, notes: Notes) -> Table:
     """Find the header among any title rows, then read the rows below it."""
     rows = _filled(source.rows)
     top = [(number, [_tidy(cell) for cell in cells]) for number, cells in islice(rows, 200)]
@@ -163,7 +164,7 @@ def read_table(source: Source, options: Options, account: Account) -> Table:
         raise InputError("there are no rows of data below the header")
     above = [number for number, _ in top[: max(first - 1, 0)]]
     if above:
-        account.used["header"] = f"data starts at row {top[first][0]} (--header-row)"
+        notes.used["header"] = f"data starts at row {top[first][0]} (--header-row)"
     numbers, cells = _by_column(chain(top[first:], rows))
     columns = []
     for position, (name, texts) in enumerate(zip_longest(names, cells), 1):
@@ -172,9 +173,9 @@ def read_table(source: Source, options: Options, account: Account) -> Table:
             columns.append(column)
     if not columns:
         raise InputError("the file holds no values")
-    table = Table(columns, np.array(numbers, dtype=np.int64), source.delimiter, options, account)
-    _refuse_spills(table, names, len(cells))
-    _drop_furniture(table)
+    table = Table(columns, np.array(numbers, dtype=np.int64), source.delimiter, options, notes)
+    _refuse_extra_cells(table, names, len(cells))
+    _drop_non_data(table)
     _apply_filters(table)
     return table
 
@@ -251,7 +252,7 @@ def _is_units(cells: list[str]) -> bool:
 
 def _find_header(top: list[Row]) -> int | None:
     """The header is the fullest row above the first one that looks like the rows further down."""
-    kinds = [[spellings.kind(c).replace("stamp", "date") for c in cells[:60]] for _, cells in top]
+    kinds = [[parsing.kind(c).replace("stamp", "date") for c in cells[:60]] for _, cells in top]
     usual = [_usual(column) for column in zip_longest(*kinds[len(top) // 2 :], fillvalue="empty")]
     typed = [at for at, kind in enumerate(usual) if kind not in ("text", "empty")]
     keys = [at for at in typed if usual[at] in _TEMPORAL] or typed[:1]
@@ -274,7 +275,7 @@ def _find_header(top: list[Row]) -> int | None:
     return max(reversed(scores), key=lambda at: scores[at], default=None)
 
 
-def _refuse_spills(table: Table, names: list[str], width: int) -> None:
+def _refuse_extra_cells(table: Table, names: list[str], width: int) -> None:
     """Refuse cells to the right of the header, which mean that a delimiter sits inside a value."""
     named = max((at for at, name in enumerate(names, 1) if name), default=width)
     beyond = {f"column {position}" for position in range(max(named, len(names)) + 1, width + 1)}
@@ -287,7 +288,7 @@ def _refuse_spills(table: Table, names: list[str], width: int) -> None:
             )
 
 
-def _drop_furniture(table: Table) -> None:
+def _drop_non_data(table: Table) -> None:
     """Drop totals, comments and repeated headers, which reports put among their rows."""
     totals = np.zeros(len(table.rows), dtype=bool)
     repeats = np.ones(len(table.rows), dtype=bool)

@@ -7,64 +7,63 @@ import pandas as pd
 
 from qsim.core.arrays import Floats
 from qsim.demand import vocabulary
-from qsim.demand.account import spell_duration
-from qsim.demand.grid import Demand, Grid, check_interval, tally
-from qsim.demand.layouts import spacing
-from qsim.demand.moments import Moments
-from qsim.demand.outcomes import read_outcomes
-from qsim.demand.selection import wanted_days
-from qsim.demand.stamps import DAY, Stamps
-from qsim.demand.table import Table
-from qsim.demand.visits import Visits, read_visits
-from qsim.demand.zones import local_times
+from qsim.demand.columns.arrival_times import ArrivalTimes
+from qsim.demand.columns.durations import Visits, read_visits
+from qsim.demand.columns.grid import Demand, Grid, check_interval, tally, wanted_days
+from qsim.demand.columns.outcomes import read_outcomes
+from qsim.demand.columns.row_meaning import spacing
+from qsim.demand.columns.time_zones import local_times
+from qsim.demand.files.dates import DAY, Stamps
+from qsim.demand.files.table import Table
+from qsim.demand.notes import format_duration
 
 _ARRIVALS_PER_SLOT = 400  # over all days, for a standard error of 5%
-_SURELY_SOME = 10  # with so many expected, a stretch without arrivals was not being logged
+_EXPECT_SOME = 10  # with so many expected, a stretch without arrivals was not being logged
 
 
-def read_log(table: Table, moments: Moments, temporal: list[Stamps]) -> Demand:
+def read_log(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> Demand:
     """Keep the customers who joined the queue on the days asked for, and measure them."""
-    account, options = table.account, table.options
-    account.used["layout"] = "a log with a row per customer (--layout)"
-    _mention_copies(table, moments)
+    notes, options = table.notes, table.options
+    notes.used["layout"] = "a log with a row per customer (--layout)"
+    _mention_copies(table, arrivals)
     _mention_outbound(table)
-    if moments.calendar == "none":
-        account.warnings.append("No column holds dates, so the log was taken as one day's.")
+    if arrivals.calendar == "none":
+        notes.warnings.append("No column holds dates, so the log was taken as one day's.")
     kept = table.kept
-    offsets = None if moments.offsets is None else moments.offsets[kept]
+    offsets = None if arrivals.offsets is None else arrivals.offsets[kept]
     times = np.full(len(kept), np.nan)
     times[kept] = local_times(
-        moments.written[kept], offsets, np.ones(kept.sum()), options.time_zone, account
+        arrivals.written[kept], offsets, np.ones(kept.sum()), options.time_zone, notes
     )
     days = _days_logged(times[kept] // DAY, table)
     table.drop(~wanted_days(times // DAY, days, options), "outside the days asked for")
     days = days[wanted_days(days, days, options)]
 
-    visits = read_visits(table, moments, temporal, read_outcomes(table))
+    visits = read_visits(table, arrivals, temporal, read_outcomes(table))
     hang_ups = None
-    if visits.abandoned is not None and moments.has_clock:
-        hang_ups = _grid(times[table.kept & visits.abandoned], days, 3600, moments.calendar)
+    if visits.abandoned is not None and arrivals.has_clock:
+        hang_ups = _grid(times[table.kept & visits.abandoned], days, 3600, arrivals.calendar)
     time_waited, abandonments = _waiting(table, visits)
-    services = _services(table, visits, whole_days=not moments.has_clock)
+    services = _services(table, visits, whole_days=not arrivals.has_clock)
     times = times[table.kept]
-    interval = _interval(table, times, has_clock=moments.has_clock)
-    grid = _grid(times, days, interval, moments.calendar)
+    interval = _interval(table, times, has_clock=arrivals.has_clock)
+    grid = _grid(times, days, interval, arrivals.calendar)
     if interval < DAY:
-        _unwatch_edges(grid, table)
-        grid = _open_hours(grid.only_slots(np.flatnonzero(grid.watched.any(axis=0))))
+        _mark_partial_days(grid, table)
+        grid = _open_hours(grid.only_slots(np.flatnonzero(grid.observed.any(axis=0))))
     return Demand(grid, len(kept), services, None, time_waited, abandonments, hang_ups)
 
 
-def _mention_copies(table: Table, moments: Moments) -> None:
+def _mention_copies(table: Table, arrivals: ArrivalTimes) -> None:
     """Warn of identical rows where times are too fine for them to be different customers."""
-    if len(table.columns) < 3 or not (moments.written[table.kept] % 60).any():
+    if len(table.columns) < 3 or not (arrivals.written[table.kept] % 60).any():
         return
     key = np.zeros(len(table.rows), dtype=np.int64)
     for column in table.columns:
         key = pd.factorize(key * len(column.texts) + column.codes)[0]
     copies = pd.Index(key).duplicated() & table.kept
     if copies.any():
-        table.account.warnings.append(
+        table.notes.warnings.append(
             f"{copies.sum():,} of the rows repeat an earlier one exactly, the first at row "
             f"{table.rows[copies.argmax()]}. Each was kept as a customer."
         )
@@ -75,7 +74,7 @@ def _mention_outbound(table: Table) -> None:
         if column.kind == "text" and len(column.texts) <= 20:
             outbound = column.test(lambda text: text.lower() in vocabulary.OUTBOUND) & table.kept
             if outbound.any():
-                table.account.warnings.append(
+                table.notes.warnings.append(
                     f"{outbound.sum():,} rows marked as outbound in {column} count as arrivals; "
                     "--where COLUMN=VALUE keeps only one kind."
                 )
@@ -85,11 +84,11 @@ def _days_logged(days: Floats, table: Table) -> Floats:
     """A day with no rows had no arrivals if days are quiet, and otherwise was not logged."""
     present, rows = np.unique(days, return_counts=True)
     every = np.arange(present[0], present[-1] + 1)
-    quiet = np.median(rows) < _SURELY_SOME and len(every) < 20 * len(present)
+    quiet = np.median(rows) < _EXPECT_SOME and len(every) < 20 * len(present)
     gaps = table.options.gaps or ("zero" if quiet else "unknown")
     if gaps == "zero" and len(every) > len(present):
         absent = len(every) - len(present)
-        table.account.used["gaps"] = f"{absent:,} days with no row had no arrivals (--gaps)"
+        table.notes.used["gaps"] = f"{absent:,} days with no row had no arrivals (--gaps)"
         return every
     return present
 
@@ -102,7 +101,7 @@ def _waiting(table: Table, visits: Visits) -> tuple[float, int]:
     gave_up = visits.abandoned & table.kept & (wait > 0)
     if not gave_up.any():
         if table.options.patience is None:
-            table.account.warnings.append(
+            table.notes.warnings.append(
                 "Some customers abandoned, but the file does not say how long they waited; give "
                 "--wait-column or --patience."
             )
@@ -110,7 +109,7 @@ def _waiting(table: Table, visits: Visits) -> tuple[float, int]:
     table.drop(visits.abandoned & (wait == 0), "who left without having queued")
     untimed = int((visits.abandoned & table.kept & ~gave_up).sum())
     if untimed:
-        table.account.warnings.append(
+        table.notes.warnings.append(
             f"{untimed:,} who abandoned have no wait. They count as arrivals, but not for patience."
         )
     return float(wait[table.kept & (wait > 0)].sum()), int(gave_up.sum())
@@ -124,12 +123,12 @@ def _services(table: Table, visits: Visits, *, whole_days: bool) -> Floats | Non
     if not (visits.service[usable] > 0).any():
         return None
     if unusable := int(served.sum() - usable.sum()):
-        table.account.used["service sample"] = (
+        table.notes.used["service sample"] = (
             f"{usable.sum():,} served; {unusable:,} more with no service time "
             "count only as arrivals"
         )
         if unusable > 0.05 * served.sum():
-            table.account.warnings.append(
+            table.notes.warnings.append(
                 f"{unusable:,} of those served have no service time. If they were still there "
                 "when the log ended, the mean service is too low."
             )
@@ -148,18 +147,18 @@ def _interval(table: Table, times: Floats, *, has_clock: bool) -> float:
         )
         interval = next(precise, 3600)
     check_interval(interval, "--interval")
-    table.account.used["interval"] = f"{spell_duration(interval)} (--interval)"
+    table.notes.used["interval"] = f"{format_duration(interval)} (--interval)"
     return float(interval)
 
 
 def _grid(times: Floats, days: Floats, interval: float, calendar: str) -> Grid:
     counts = tally(times, np.ones(len(times)), days, interval)
     starts = interval * np.arange(counts.shape[1], dtype=float)
-    watched = np.full(counts.shape, float(interval))
-    return Grid(days, starts, starts + interval, counts, watched, interval, calendar)
+    observed = np.full(counts.shape, float(interval))
+    return Grid(days, starts, starts + interval, counts, observed, interval, calendar)
 
 
-def _unwatch_edges(grid: Grid, table: Table) -> None:
+def _mark_partial_days(grid: Grid, table: Table) -> None:
     """Mark as unobserved the part of the first and last day that the log does not cover."""
     if len(grid.days) < 2:
         return
@@ -168,15 +167,15 @@ def _unwatch_edges(grid: Grid, table: Table) -> None:
         usual = np.delete(grid.counts, day, axis=0).mean(axis=0)[::way]
         first = int((counts > 0).argmax())
         level = min(counts[first:].sum() / max(usual[first:].sum(), 1), 1)
-        if level * usual[:first].sum() > _SURELY_SOME:
-            grid.watched[day, ::way][: first + 1] = 0
+        if level * usual[:first].sum() > _EXPECT_SOME:
+            grid.observed[day, ::way][: first + 1] = 0
             counts[first] = 0  # that slot is only partly covered
-            table.account.used[f"log {edge}"] = "within a day; the rest of it is taken as unknown"
+            table.notes.used[f"log {edge}"] = "within a day; the rest of it is taken as unknown"
 
 
 def _open_hours(grid: Grid) -> Grid:
     """Leave out the night if nobody ever came in it, though the days are busy."""
     busy = np.flatnonzero(grid.counts.any(axis=0))
-    if len(busy) == 0 or grid.counts.sum() < _SURELY_SOME * len(busy):
+    if len(busy) == 0 or grid.counts.sum() < _EXPECT_SOME * len(busy):
         return grid
     return grid.only_slots(np.arange(busy[0], busy[-1] + 1))

@@ -9,14 +9,14 @@ import numpy as np
 from qsim.core.arrays import Floats
 from qsim.core.errors import InputError
 from qsim.demand import vocabulary
-from qsim.demand.account import quote
-from qsim.demand.quantities import numbers
-from qsim.demand.stamps import DAY, FIRST_MONDAY, Stamps, day_number, read_stamps
-from qsim.demand.table import Column, Table
+from qsim.demand.files.dates import DAY, FIRST_MONDAY, Stamps, day_number, read_stamps
+from qsim.demand.files.numbers import numbers
+from qsim.demand.files.table import Column, Table
+from qsim.demand.notes import quote
 
 
 @dataclass(frozen=True)
-class Moments:
+class ArrivalTimes:
     """When each row happened: seconds since 1970 on the clock as written, NaN if unreadable.
 
     `calendar` is "dates", "weekdays", "numbers" or, for a single day with no name, "none".
@@ -30,18 +30,18 @@ class Moments:
 
 
 def temporal_columns(table: Table) -> list[Stamps]:
-    """Return every column that reads as dates or times and could bear on an arrival."""
-    chosen = (table.chosen("time_column"), table.chosen("date_column"))
+    """Return every column that reads as dates or times and may describe a visit."""
+    named = (table.chosen("time_column"), table.chosen("date_column"))
     others = [*table.summed("count_column"), _minutes(table)]
     found = []
     for column in table.columns:
-        insist = column in chosen
-        if not insist and (column.named(vocabulary.IRRELEVANT) or column in others):
+        chosen = column in named
+        if not chosen and (column.named(vocabulary.IRRELEVANT) or column in others):
             continue
-        stamps = read_stamps(column, table, insist=insist)
+        stamps = read_stamps(column, table, chosen=chosen)
         if stamps is not None:
             found.append(stamps)
-        elif insist:
+        elif chosen:
             raise InputError(
                 f"{column} does not hold dates or times; write them like 2024-01-31 or 07:30, "
                 'or put the unit of elapsed times in the name, as in "time (min)"'
@@ -50,7 +50,7 @@ def temporal_columns(table: Table) -> list[Stamps]:
 
 
 def is_duration(column: Column) -> bool:
-    """Say whether a name speaks of a length of time rather than of a moment."""
+    """Say whether a column's name denotes a duration rather than a point in time."""
     lengths = (vocabulary.HANDLING, vocabulary.SERVICE, vocabulary.WAIT, vocabulary.DURATION)
     events = (vocabulary.START, vocabulary.END, vocabulary.ARRIVAL, vocabulary.DATE)
     words = f" {column.words} ".replace(" in ", " ").replace(" to ", " ").replace(" day ", " ")
@@ -58,7 +58,7 @@ def is_duration(column: Column) -> bool:
     return lasting and column.kind != "stamp" and not any(event.search(words) for event in events)
 
 
-def happened(stamps: Stamps) -> Floats:
+def clock_seconds(stamps: Stamps) -> Floats:
     """Return seconds since midnight, with NaN where 0:00:00 stands for "did not happen"."""
     assert stamps.seconds is not None
     midnight = stamps.seconds == 0
@@ -69,7 +69,7 @@ def happened(stamps: Stamps) -> Floats:
     return stamps.seconds
 
 
-def find_moments(table: Table, temporal: list[Stamps]) -> Moments:
+def find_arrival_times(table: Table, temporal: list[Stamps]) -> ArrivalTimes:
     """Choose the arrival's date and time, from one column or several."""
     ranked = sorted((s for s in temporal if not is_duration(s.column)), key=_rank)
     by_column = {stamps.column: stamps for stamps in temporal}
@@ -109,8 +109,8 @@ def _role(stamps: Stamps) -> int:
 
 
 def _rank(stamps: Stamps) -> tuple[bool, bool, int, int, float]:
-    """Prefer what is spelt as a time, filled in, named as an arrival, complete, and earliest."""
-    values = stamps.days if stamps.seconds is None else happened(stamps)
+    """Prefer what is written as a time, filled in, named as an arrival, complete, and earliest."""
+    values = stamps.days if stamps.seconds is None else clock_seconds(stamps)
     assert values is not None
     known = values[~np.isnan(values)]
     vague = stamps.calendar != "dates" or (stamps.column.kind == "number" and stamps.days is None)
@@ -138,7 +138,7 @@ def _from_parts(table: Table) -> Stamps | None:
     return Stamps(named["day"], days[codes.ravel()])
 
 
-def _join(table: Table, dates: Stamps | None, clock: Stamps) -> Moments:
+def _join(table: Table, dates: Stamps | None, clock: Stamps) -> ArrivalTimes:
     days = np.full(len(table.rows), float(FIRST_MONDAY))
     columns = [clock.column]
     if dates is not None and dates.days is not None:
@@ -146,19 +146,21 @@ def _join(table: Table, dates: Stamps | None, clock: Stamps) -> Moments:
         if dates.column is not clock.column:
             columns.insert(0, dates.column)
             days = _fill_down(days, dates.column, table)
-        table.tolerate(np.isnan(days), dates.column, "a date", "give --date-column or --date-order")
+        table.check_cells(
+            np.isnan(days), dates.column, "a date", "give --date-column or --date-order"
+        )
     seconds = np.zeros(len(days)) if clock.seconds is None else clock.seconds
     if clock.seconds is not None and clock.days is None:
-        seconds = happened(clock)
+        seconds = clock_seconds(clock)
     if (minutes := _minutes(table)) and clock.column.named(vocabulary.HOUR):
         past = numbers(minutes, table)
         seconds = seconds + 60 * np.where((past >= 0) & (past < 60), past, np.nan)
         columns.append(minutes)
     unread = np.isnan(seconds) & ~np.isnan(days)
-    table.tolerate(unread, clock.column, "a time", "give --time-column")
+    table.check_cells(unread, clock.column, "a time", "give --time-column")
     written = days * DAY + seconds
     table.drop(np.isnan(written), "without a readable date or time")
-    table.account.used["time"] = " + ".join(map(str, columns)) + " (--time-column, --date-column)"
+    table.notes.used["time"] = " + ".join(map(str, columns)) + " (--time-column, --date-column)"
     calendar = "none" if dates is None else dates.calendar
     if dates is None:
         for column in table.columns:
@@ -167,7 +169,7 @@ def _join(table: Table, dates: Stamps | None, clock: Stamps) -> Moments:
                     f"{quote(column.sample[0])} in {column} is not a date that qsim knows; write "
                     "dates like 2024-01-31"
                 )
-    return Moments(written, clock.offsets, calendar, clock.seconds is not None, tuple(columns))
+    return ArrivalTimes(written, clock.offsets, calendar, clock.seconds is not None, tuple(columns))
 
 
 def _fill_down(days: Floats, column: Column, table: Table) -> Floats:
@@ -175,5 +177,5 @@ def _fill_down(days: Floats, column: Column, table: Table) -> Floats:
     blank = column.test(lambda text: not text)
     if blank.mean() < 0.5 or blank[0]:
         return days
-    table.account.used["blank dates"] = "the date above"
+    table.notes.used["blank dates"] = "the date above"
     return days[np.maximum.accumulate(np.where(blank, 0, np.arange(len(days))))]

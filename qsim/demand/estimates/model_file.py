@@ -12,18 +12,18 @@ import numpy as np
 
 from qsim.core.arrays import Floats
 from qsim.demand import vocabulary
-from qsim.demand.account import printable, spell_clock, spell_duration
-from qsim.demand.profile import Dispersion, Profile
-from qsim.demand.stamps import DAY
+from qsim.demand.estimates.profile import Dispersion, Profile
+from qsim.demand.files.dates import DAY
+from qsim.demand.notes import format_clock, format_duration, printable
 from qsim.model.distribution import Distribution
 
 _OUTPUT_STEPS = (60, 120, 300, 600, 900, 1800, 3600)
 _MOST_POINTS = 400
-_WEEKS = 8  # long enough for a ward to forget how it started
+_WEEKS = 8  # long enough for the initial state to have no effect
 
 
 @dataclass(frozen=True)
-class Parts:
+class ModelParts:
     """What goes into the model. Durations are in seconds; None leaves a part out."""
 
     name: str
@@ -36,7 +36,7 @@ class Parts:
     answer_within: float | None
 
 
-def continuous_model(parts: Parts, preface: list[str]) -> str:
+def continuous_model(parts: ModelParts, preface: list[str]) -> str:
     """Return the model of a day or a week, in minutes."""
     profile, service = parts.profile, parts.service
     load = profile.offered_load(service.mean)
@@ -59,7 +59,7 @@ def continuous_model(parts: Parts, preface: list[str]) -> str:
         f"step = {_output_step(profile.length) / 60:.12g}",
     ]
     if parts.answer_within is not None:
-        lines.append(f'answer_within = "{spell_duration(parts.answer_within)}"')
+        lines.append(f'answer_within = "{format_duration(parts.answer_within)}"')
     lines += ["", "[stations.desk]", f"service = {_distribution(service)}"]
     if parts.patience is not None:
         lines.append(
@@ -78,7 +78,7 @@ def continuous_model(parts: Parts, preface: list[str]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def discrete_model(parts: Parts, preface: list[str]) -> str:
+def discrete_model(parts: ModelParts, preface: list[str]) -> str:
     """Return the model of daily admissions and geometric stays."""
     profile, stay = parts.profile.padded(), parts.service.mean / DAY
     daily = DAY * profile.rates
@@ -144,7 +144,7 @@ def _comment(text: str) -> list[str]:
 def _when(profile: Profile, seconds: float) -> str:
     moment = profile.origin + seconds
     day = vocabulary.WEEKDAYS[int(moment // DAY) % 7] + " " if profile.weekly else ""
-    return day + spell_clock(moment)
+    return day + format_clock(moment)
 
 
 def _output_step(length: float) -> float:
@@ -158,7 +158,7 @@ def _distribution(distribution: Distribution) -> str:
         values = (f"{value / 60:.6g}" for value in distribution.parameters["values"])
         return '{ dist = "empirical", values = [\n' + "\n".join(_wrapped(values)) + "\n] }"
     scv = f", scv = {distribution.scv:.4g}" if "scv" in distribution.parameters else ""
-    return f'{{ dist = "{distribution.name}", mean = "{spell_duration(distribution.mean)}"{scv} }}'
+    return f'{{ dist = "{distribution.name}", mean = "{format_duration(distribution.mean)}"{scv} }}'
 
 
 def _wrapped(items: Iterable[str]) -> list[str]:

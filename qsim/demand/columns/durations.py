@@ -10,11 +10,11 @@ import numpy as np
 
 from qsim.core.arrays import Bools, Floats
 from qsim.demand import vocabulary
-from qsim.demand.account import listing
-from qsim.demand.moments import Moments, happened, is_duration
-from qsim.demand.quantities import durations, holds_durations
-from qsim.demand.stamps import DAY, Stamps
-from qsim.demand.table import Column, Table
+from qsim.demand.columns.arrival_times import ArrivalTimes, clock_seconds, is_duration
+from qsim.demand.files.dates import DAY, Stamps
+from qsim.demand.files.numbers import durations, holds_durations
+from qsim.demand.files.table import Column, Table
+from qsim.demand.notes import listing
 
 _CLOCK_SLACK = 600  # a time this little before the arrival is a clock's error, not the next day
 
@@ -37,11 +37,11 @@ class _Event:
 
 
 def read_visits(
-    table: Table, moments: Moments, temporal: list[Stamps], abandoned: Bools | None
+    table: Table, arrivals: ArrivalTimes, temporal: list[Stamps], abandoned: Bools | None
 ) -> Visits:
     """Find the waits and services. With no outcome column, those never served abandoned."""
-    events = _events(moments, temporal)
-    taken = [*moments.columns, *(event.column for event in events)]
+    events = _events(arrivals, temporal)
+    taken = [*arrivals.columns, *(event.column for event in events)]
     lengths = [
         column
         for column in table.columns
@@ -56,7 +56,7 @@ def read_visits(
     wait = _lengths(table, "wait", _named(lengths, vocabulary.WAIT), spans)
     if wait is None and start is not None:
         wait = start.after
-        table.account.used["wait"] = f"from the arrival to {start.column} (--wait-column)"
+        table.notes.used["wait"] = f"from the arrival to {start.column} (--wait-column)"
     work = [column for column in lengths if not column.named(vocabulary.WAIT)]
     names = (vocabulary.HANDLING, vocabulary.SERVICE, vocabulary.DURATION)
     service = _lengths(table, "service", _named(work, *names), spans)
@@ -70,30 +70,30 @@ def read_visits(
         abandoned = ~(service > 0) & (np.isnan(wait) if start else wait > 0)
         abandoned |= ~(service > 0) & (wait > 0) & (np.isnan(start.after) if start else True)
         if (abandoned & table.kept).any():
-            table.account.used["outcome"] = "those never served abandoned (--outcome-column)"
+            table.notes.used["outcome"] = "those never served abandoned (--outcome-column)"
     if abandoned is not None and wait is not None and not (wait[abandoned] > 0).any():
         wait = np.where(abandoned, _time_to_abandon(table, lengths, events, spans), wait)
     return Visits(wait, service, abandoned)
 
 
-def _events(moments: Moments, temporal: list[Stamps]) -> list[_Event]:
+def _events(arrivals: ArrivalTimes, temporal: list[Stamps]) -> list[_Event]:
     """Return the log's other times, joining a date to a time where their names pair them."""
-    calendars = ("dates", moments.calendar)
-    others = [s for s in temporal if s.column not in moments.columns and s.calendar in calendars]
+    calendars = ("dates", arrivals.calendar)
+    others = [s for s in temporal if s.column not in arrivals.columns and s.calendar in calendars]
     dates = {_stem(s.column): s.days for s in others if s.seconds is None}
     events = []
     for stamps in others:
         days = dates.get(_stem(stamps.column)) if stamps.days is None else stamps.days
-        seconds = 0.0 if stamps.seconds is None else happened(stamps)
+        seconds = 0.0 if stamps.seconds is None else clock_seconds(stamps)
         if days is not None:
-            after = days * DAY + seconds - moments.written
-            if stamps.offsets is not None and moments.offsets is not None:
-                after = after - stamps.offsets + moments.offsets
-            if stamps.seconds is None and moments.has_clock:
-                after = (days - moments.written // DAY) * DAY
+            after = days * DAY + seconds - arrivals.written
+            if stamps.offsets is not None and arrivals.offsets is not None:
+                after = after - stamps.offsets + arrivals.offsets
+            if stamps.seconds is None and arrivals.has_clock:
+                after = (days - arrivals.written // DAY) * DAY
         else:
-            after = (seconds - moments.written + _CLOCK_SLACK) % DAY - _CLOCK_SLACK
-        if _is_event(stamps, after, moments):
+            after = (seconds - arrivals.written + _CLOCK_SLACK) % DAY - _CLOCK_SLACK
+        if _is_event(stamps, after, arrivals):
             events.append((stamps.seconds is None, _Event(stamps.column, after)))
     coarse = all(date_only for date_only, _ in events)
     return [event for date_only, event in events if coarse or not date_only]
@@ -103,7 +103,7 @@ def _stem(column: Column) -> str:
     return re.sub(r"date|time|\s", "", column.words)
 
 
-def _is_event(stamps: Stamps, after: Floats, moments: Moments) -> bool:
+def _is_event(stamps: Stamps, after: Floats, arrivals: ArrivalTimes) -> bool:
     """Tell a time of day from a duration such as 0:02:14 by whether it follows the arrival."""
     known = ~np.isnan(after)
     if not known.any():
@@ -111,7 +111,7 @@ def _is_event(stamps: Stamps, after: Floats, moments: Moments) -> bool:
     if stamps.days is not None or stamps.seconds is None:
         vague = stamps.calendar == "numbers" and is_duration(stamps.column)
         return not vague and bool(np.median(after[known]) >= 0)
-    return moments.has_clock and bool(
+    return arrivals.has_clock and bool(
         np.median(after[known]) < np.median(stamps.seconds[known]) / 2
         and (stamps.column.kind == "clock" or not is_duration(stamps.column))
     )
@@ -154,17 +154,17 @@ def _lengths(table: Table, role: str, found: list[Column], spans: list[Floats]) 
     columns = table.summed(f"{role}_column")
     if not columns and len(found) > 1:
         found.sort(key=lambda column: ("ring" in column.words, column.words))
-        table.account.warnings.append(
+        table.notes.warnings.append(
             f"{listing(found)} could each be the {role}; the first was used (--{role}-column)."
         )
     parts = []
     for column in columns or found[:1]:
         seconds, unit = durations(column, table, spans)
         unread = ~(seconds >= 0) & ~column.empty
-        table.tolerate(unread, column, "a duration", f"give --{role}-column")
+        table.check_cells(unread, column, "a duration", f"give --{role}-column")
         parts.append(np.where(unread, np.nan, seconds))
         names = " + ".join(map(str, columns or found[:1]))
-        table.account.used[role] = f"{names}, {unit} (--{role}-column, --duration-unit)"
+        table.notes.used[role] = f"{names}, {unit} (--{role}-column, --duration-unit)"
     if not parts:
         return None
     return np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
@@ -178,7 +178,7 @@ def _without_wait(
         return service
     if np.mean(service[left] >= wait[left]) < 0.9 or np.mean(service < wait) > 0.01:
         return service
-    table.account.used["service"] += ", less the wait, which it includes"
+    table.notes.used["service"] += ", less the wait, which it includes"
     return service - np.nan_to_num(wait)
 
 
@@ -186,7 +186,7 @@ def _mention_extra_work(table: Table, columns: list[Column]) -> None:
     extra = [column for column in columns if column.named(vocabulary.EXTRA_WORK)]
     handled = any(column.named(vocabulary.HANDLING) for column in columns)
     if extra and not handled and table.options.service_column is None:
-        table.account.warnings.append(
+        table.notes.warnings.append(
             f"The service leaves out {listing(extra)}. If servers are busy for that time too, "
             "add it with --service-column A+B."
         )
@@ -196,13 +196,13 @@ def _service_from_times(
     table: Table, start: _Event | None, end: _Event, wait: Floats | None
 ) -> Floats:
     since = "the arrival" if wait is None else "the end of the wait"
-    table.account.used["service"] = (
+    table.notes.used["service"] = (
         f"from {start.column if start else since} to {end.column} (--service-column)"
     )
     if start is not None:
         return end.after - start.after
     if wait is None:
-        table.account.warnings.append(
+        table.notes.warnings.append(
             "The file does not say when service began, so the service time includes any wait."
         )
         return end.after
@@ -217,9 +217,9 @@ def _time_to_abandon(
     length = next((c for c in lengths if c.named(vocabulary.ABANDONED) and len(c.texts) > 3), None)
     if length is not None and left is None:
         seconds, unit = durations(length, table, spans)
-        table.account.used["wait to abandon"] = f"{length}, {unit}"
+        table.notes.used["wait to abandon"] = f"{length}, {unit}"
         return seconds
     if (event := left or _last(events)) is None:
         return np.full(len(table.rows), np.nan)
-    table.account.used["wait to abandon"] = f"from the arrival to {event.column}"
+    table.notes.used["wait to abandon"] = f"from the arrival to {event.column}"
     return event.after

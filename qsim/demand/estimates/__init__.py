@@ -1,0 +1,1 @@
+"""Estimate the arrival rate, service and patience, and write them as a model file."""

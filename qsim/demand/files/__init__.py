@@ -1,0 +1,1 @@
+"""Read a file into a table, and its cells as numbers, dates and times."""
