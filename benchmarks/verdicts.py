@@ -9,7 +9,7 @@ import warnings
 
 import qsim
 import validation
-from validation.references import Reference
+from validation.running.references import Reference
 
 CASES = (
     "pender-2014/critical",

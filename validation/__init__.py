@@ -7,12 +7,12 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from validation.api import compare, validate
     from validation.cases import load_suite
-    from validation.comparing import compare
     from validation.comparison import Comparison
-    from validation.conformance import CheckError, Conformance, check, parametrize_with_checks
+    from validation.conformance.checks import CheckError
+    from validation.conformance.runner import Conformance, check, parametrize_with_checks
     from validation.scoreboard import Scoreboard
-    from validation.validating import validate
 
 __all__ = [
     "CheckError",
@@ -27,23 +27,19 @@ __all__ = [
 ]
 
 _HOMES = {
-    "CheckError": "conformance",
+    **dict.fromkeys(("compare", "validate"), "api"),
     "Comparison": "comparison",
-    "Conformance": "conformance",
     "Scoreboard": "scoreboard",
-    "check": "conformance",
-    "compare": "comparing",
     "load_suite": "cases",
-    "parametrize_with_checks": "conformance",
-    "validate": "validating",
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name):
-        if name not in _HOMES:
+        if name not in __all__:
             raise AttributeError(f"module 'validation' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"validation.{_HOMES[name]}"), name)
+        home = _HOMES.get(name, "conformance.runner")
+        return getattr(importlib.import_module(f"validation.{home}"), name)
 
 
 def __dir__() -> list[str]:

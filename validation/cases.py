@@ -62,8 +62,8 @@ def _find(part: Part) -> dict[str, Path]:
         return matched
     if path.is_dir():
         raise qsim.InputError(f"the folder {part} holds no model files; add some, ending in .toml")
-    mend = kit.suggest(part, bundled if "/" in pattern else dict.fromkeys(map(family, bundled)))
-    raise qsim.InputError(f"{part} is not a part of the suite, a folder or a model file; {mend}")
+    remedy = kit.suggest(part, bundled if "/" in pattern else dict.fromkeys(map(family, bundled)))
+    raise qsim.InputError(f"{part} is not a part of the suite, a folder or a model file; {remedy}")
 
 
 def _models(folder: Path, root: Path) -> dict[str, Path]:

@@ -74,7 +74,7 @@ def compare(
     Example: qsim compare network --seed 1 --out scores.csv --report report.html
     """
     from qsim import kit
-    from validation import views, wording
+    from validation.display import comparison_page, formats
 
     limit = _fraction(fail_above)
     study = terminal.load_study(model, settings)
@@ -91,8 +91,8 @@ def compare(
         plugins=plugin or (),
     )
     terminal.say(study.name or model)
-    terminal.say(f"Reference: {wording.provenance(found.reference)}\n")
-    views.ranking_grid(found).print()
+    terminal.say(f"Reference: {formats.provenance(found.reference)}\n")
+    comparison_page.ranking_grid(found).print()
     width = min(shutil.get_terminal_size().columns, 100)
     terminal.say(f"\n{textwrap.fill(found.advice, width, break_on_hyphens=False)}")
     _finish(found, out, report, limit, scored=bool(found.results))
@@ -135,7 +135,7 @@ def validate(
     Example: qsim validate grid stress --closure gva --closure marginal --report scoreboard.html
     """
     from qsim import kit
-    from validation import board_views
+    from validation.display import scoreboard_page
 
     if list_cases:
         studies = validation.load_suite(parts)
@@ -159,7 +159,7 @@ def validate(
             progress=True,
         )
     for name in board.families:
-        board_views.league_grid(name, board.records[name]).print()
+        scoreboard_page.family_grid(name, board.records[name]).print()
         terminal.say()
     exact = sum(each.reference.replications is None for each in board.comparisons.values())
     total = len(board.comparisons)

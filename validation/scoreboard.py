@@ -1,5 +1,6 @@
-"""The scores of many cases as tables, a plot and a page."""
+"""The result of `validate`."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING
@@ -7,16 +8,62 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from qsim import kit
-from validation import board_views, charts, league, pages, views
 from validation.cases import family
-from validation.scorecard import COLUMNS, failure_row
+from validation.comparison import COLUMNS, Comparison, failure_row
+from validation.display import comparison_page, html, scoreboard_page
+from validation.display import plots as charts
+from validation.running.isolation import Failure
+from validation.scoring import families
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Scoreboard(league.League):
-    """What `validate` found: a League with tables, a plot and a page."""
+class Scoreboard:
+    """What `validate` found: the comparisons of many cases, by family.
+
+    Attributes:
+        comparisons: each case's Comparison, by `family/case`.
+        unusable: the verdict and the message of each closure that ran on no case.
+        skipped: why each case without a reference has none.
+    """
+
+    def __init__(
+        self,
+        comparisons: Mapping[str, Comparison],
+        unusable: Mapping[str, Failure],
+        skipped: Mapping[str, str],
+    ) -> None:
+        self.comparisons, self.unusable, self.skipped = comparisons, unusable, skipped
+        grouped: dict[str, dict[str, Comparison]] = {}
+        for case, comparison in comparisons.items():
+            grouped.setdefault(family(case), {})[case] = comparison
+        self.records = {name: families.records(cases) for name, cases in grouped.items()}
+        crowded_first = sorted(grouped, key=lambda name: -len(self.records[name]))
+        self.families = {name: grouped[name] for name in crowded_first}
+        labels = (record.closure for name in crowded_first for record in self.records[name])
+        self.colours = charts.colours(dict.fromkeys(labels))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each failure, and each case that was skipped."""
+        return [
+            *(f"{label} {what}: {why}" for label, (what, why) in self.unusable.items()),
+            *(f"{case} was skipped: {why}" for case, why in self.skipped.items()),
+            *(
+                f"{case}: {label} {what}: {why}"
+                for case, comparison in self.comparisons.items()
+                for label, (what, why) in comparison.failures.items()
+            ),
+        ]
+
+    def breaches(self, limit: float) -> list[str]:
+        """Why a gate at this error fails: a line for each closure and case that fails it."""
+        return [f"{label} {what}: {why}" for label, (what, why) in self.unusable.items()] + [
+            f"{case}: {line}"
+            for case, comparison in self.comparisons.items()
+            for line in comparison.breaches(limit)
+        ]
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -34,12 +81,12 @@ class Scoreboard(league.League):
     def ranking(self) -> pd.DataFrame:
         """A row for each family and closure, the best of each family first."""
         rows = [(name, *record) for name in self.families for record in self.records[name]]
-        return pd.DataFrame(rows, columns=["family", *league.Record._fields])
+        return pd.DataFrame(rows, columns=["family", *families.Record._fields])
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw error against time: a small dot for each case, and a large one for the median."""
         ax = kit.axes(ax)
-        charts.draw_frontier(views.dots(self.comparisons.values()), self.colours, (), ax)
+        charts.draw_frontier(comparison_page.dots(self.comparisons.values()), self.colours, (), ax)
         return ax
 
     def to_csv(self, path: str | PathLike[str]) -> None:
@@ -48,11 +95,11 @@ class Scoreboard(league.League):
 
     def to_html(self, path: str | PathLike[str]) -> None:
         """Write the scoreboard, one page that needs no other file."""
-        kit.write_text(path, pages.render("scoreboard.html", **board_views.page(self)))
+        kit.write_text(path, html.render("scoreboard.html", **scoreboard_page.page(self)))
 
     def __repr__(self) -> str:
         return f"Scoreboard({len(self.colours)} closures on {len(self.comparisons)} cases)"
 
     def _repr_html_(self) -> str:
-        grids = [board_views.league_grid(name, self.records[name]) for name in self.families]
-        return pages.render("notebook.html", grids=grids, lines=self.warnings)
+        grids = [scoreboard_page.family_grid(name, self.records[name]) for name in self.families]
+        return html.render("notebook.html", grids=grids, lines=self.warnings)

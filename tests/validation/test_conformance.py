@@ -8,7 +8,7 @@ import pytest
 import qsim
 import validation
 from qsim import kit
-from validation.checks import checks_for
+from validation.conformance.checks import checks_for
 
 
 class Sound(qsim.Closure):

@@ -12,7 +12,7 @@ from numba.core.compiler_lock import global_compiler_lock
 import qsim
 import validation
 from qsim.results.estimates import Key, Series
-from validation import isolation
+from validation.running import isolation
 
 
 def closure(label, act):
@@ -79,13 +79,13 @@ def test_compiling_does_not_count_against_the_time_limit():
             time.sleep(1.2)
         return "compiled"
 
-    assert list(isolation.run_apart([compile_slowly], time_limit=1)) == ["compiled"]
+    assert list(isolation.run_isolated([compile_slowly], time_limit=1)) == ["compiled"]
 
 
 def test_without_fork_tasks_travel_by_value(monkeypatch):
     monkeypatch.setattr(isolation, "_START_METHOD", "loky")
     tasks = [lambda: 42, lambda: sys.exit(2), lambda: os._exit(5)]
-    answer, exited, died = isolation.run_apart(tasks, 60)
+    answer, exited, died = isolation.run_isolated(tasks, 60)
     assert (answer, exited.verdict) == (42, "failed")
     assert "status 5" in died.message
 

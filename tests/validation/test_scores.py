@@ -10,8 +10,8 @@ import qsim
 import validation
 from qsim.results.estimates import Key, Series
 from truth import model
-from validation.band import simultaneous_band
-from validation.references import Reference
+from validation.running.references import Reference
+from validation.scoring.band import simultaneous_band
 
 MEAN, VARIANCE = Key("desk", "mean"), Key("desk", "variance")
 TINY = qsim.Study(stations={"desk": {"servers": 1, "service_rate": 1}}, horizon=3, step=1)

@@ -9,7 +9,7 @@ import qsim
 import validation
 from qsim import kit
 from truth import model
-from validation import references
+from validation.running import references
 
 
 @pytest.fixture
@@ -68,7 +68,7 @@ def test_references_are_cached_by_content(desk, monkeypatch):
     first = errors(desk)
     (entry,) = Path("cache").iterdir()
     with monkeypatch.context() as patch:
-        patch.setattr(references.Referee, "_run", None)
+        patch.setattr(references.ReferenceMaker, "_run", None)
         assert errors(desk.replace(name="Renamed")).equals(first)
     whole = entry.read_text()
     for damaged in (whole[:100], re.sub(r'("value": \[0.0, )\d', r"\g<1>99", whole, count=1)):

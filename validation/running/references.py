@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import qsim
 from qsim import kit
-from validation import timing
-from validation.cache import Cache
+from validation.running import timing
+from validation.running.cache import Cache
 
 ReferenceLike: TypeAlias = str | kit.Method | type[kit.Method]
 
@@ -37,7 +37,7 @@ class Reference(NamedTuple):
 
 
 @dataclass
-class Referee:
+class ReferenceMaker:
     """Makes references. `method` None means `exact` where it is cheap, and else replications."""
 
     method: ReferenceLike | None

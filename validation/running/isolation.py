@@ -1,4 +1,4 @@
-"""Running other people's code in a child process, where a crash or a hang harms nothing else."""
+"""Running tasks in a child process, so that a crash or a hang costs only that task."""
 
 import contextlib
 import multiprocessing
@@ -47,7 +47,7 @@ def explain(error: BaseException) -> Failure:
     return Failure(FAILED, str(error) if known else f"it raised {error!r}")
 
 
-def run_apart(tasks: Sequence[Callable[[], T]], time_limit: float) -> Iterator[T | Failure]:
+def run_isolated(tasks: Sequence[Callable[[], T]], time_limit: float) -> Iterator[T | Failure]:
     """Each task's answer in turn, from one child that is replaced whenever it dies or is stopped.
 
     The limit holds for each task. Starting the child and compiling kernels do not count.
@@ -64,7 +64,7 @@ def run_apart(tasks: Sequence[Callable[[], T]], time_limit: float) -> Iterator[T
                     answer, alive = Failure(TIMED_OUT, stopped), False
                 except EOFError:
                     process.join(5)
-                    answer, alive = Failure(FAILED, _cause_of_death(process.exitcode)), False
+                    answer, alive = Failure(FAILED, _exit_message(process.exitcode)), False
                 done += 1
                 yield answer
 
@@ -104,7 +104,7 @@ def _receive(pipe: Any, time_limit: float) -> Any:
             raise TimeoutError
 
 
-def _cause_of_death(status: int | None) -> str:
+def _exit_message(status: int | None) -> str:
     if status is not None and status < 0:
         return f"it crashed its process ({signal.strsignal(-status)})"
     return f"it ended its process with status {status}"
@@ -113,7 +113,7 @@ def _cause_of_death(status: int | None) -> str:
 def _serve(tasks: Sequence[Callable[[], Any]], pipe: Any, parent: int) -> None:
     if hasattr(os, "setsid"):
         os.setsid()  # Ctrl-C goes to the parent alone, which then stops this process
-        threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+        threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
     sys.stdout = sys.stderr  # a plug-in's prints stay out of the command's answer
     warnings.simplefilter("ignore", qsim.QsimWarning)  # results carry their own
     event.register("numba:compiler_lock", _Compiling(pipe))
@@ -125,7 +125,7 @@ def _serve(tasks: Sequence[Callable[[], Any]], pipe: Any, parent: int) -> None:
             pipe.send((_DONE, explain(error)))
 
 
-def _follow(parent: int) -> None:
+def _exit_with_parent(parent: int) -> None:
     """End this process if its parent is killed."""
     while os.getppid() == parent:
         time.sleep(0.5)

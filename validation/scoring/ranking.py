@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import qsim
 from qsim import kit
-from validation import scoring
-from validation.band import Key
-from validation.references import Reference
-from validation.scoring import Score, Worth
+from validation.running.references import Reference
+from validation.scoring import series as scoring
+from validation.scoring.band import Key
+from validation.scoring.series import Saving, Score
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Standing:
     seconds: float
     agrees: bool
     verdict: str
-    worth: Worth
+    saving: Saving
     warnings: tuple[str, ...]
     rank: int = 0
     tied: bool = False
@@ -49,7 +49,7 @@ def usual_metrics(study: qsim.Study) -> tuple[str, ...]:
     return ("flow_time_mean", "flow_time_variance") if customers else ("mean", "variance")
 
 
-def stand(
+def summarise(
     label: str,
     result: qsim.Result,
     scores: Mapping[Key, Score],
@@ -82,13 +82,13 @@ def stand(
         seconds=result.seconds,
         agrees=agrees,
         verdict=scoring.verdict(agrees, reference) if given else "not ranked",
-        worth=scoring.worth(error, single, agrees, result.seconds, reference),
+        saving=scoring.saving(error, single, agrees, result.seconds, reference),
         warnings=result.warnings,
     )
 
 
 def rank(standings: Sequence[Standing]) -> list[Standing]:
-    """The best first. Whoever omits a ranking metric comes after all who give it."""
+    """The best first. A closure that lacks a ranking metric ranks below those that give it."""
     groups: list[list[Standing]] = []
     for standing in sorted(standings, key=_order):
         if groups and _tie(groups[-1][0], standing):

@@ -9,8 +9,8 @@ import numpy as np
 import qsim
 from qsim import kit
 from qsim.kit import Floats, Ints
-from validation import wording
-from validation.band import Band, Key
+from validation.display import formats
+from validation.scoring.band import Band, Key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,7 @@ class Panel(NamedTuple):
 
     @property
     def title(self) -> str:
-        return wording.subject(self.key, self.reference.study)
+        return formats.subject(self.key, self.reference.study)
 
     @property
     def truth(self) -> Floats:
@@ -141,7 +141,7 @@ def draw_frontier(
         middles[name] = float(np.median(seconds)), float(np.median(errors))
         ax.plot(*middles[name], "o", ms=10, zorder=3, **style)
     ax.set(xscale="log", yscale="log", xlabel="time taken", ylabel="error")
-    ax.xaxis.set_major_formatter(lambda value, _: wording.duration(value))
+    ax.xaxis.set_major_formatter(lambda value, _: formats.duration(value))
     ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}%")
     for limits, limit in ((ax.get_xlim(), ax.set_xlim), (ax.get_ylim(), ax.set_ylim)):
         limit(limits[0] / 2, max(3 * limits[1], 15 * limits[0]))
@@ -190,7 +190,7 @@ def _draw(panel: Panel, ax: "Axes", origin: Floats) -> None:
         for row, (name, value) in enumerate(lines.items()):
             style: Any = {"color": panel.colours[name], "gid": _handle(name, panel.colours)}
             ax.plot([truth[0], value[0]], [row, row], "o-", markevery=[1], lw=1.5, **style)
-            off = wording.percent(abs(value[0] - truth[0]) / (abs(panel.truth[0]) or math.nan))
+            off = formats.percent(abs(value[0] - truth[0]) / (abs(panel.truth[0]) or math.nan))
             ax.annotate(off, (value[0], row), (0, 7), textcoords="offset points", ha="center")
         ax.set_yticks(range(len(lines)), [kit.literal(name) for name in lines])
         ax.set_ylim(len(lines) - 0.5, -0.8)

@@ -13,8 +13,8 @@ import numpy as np
 
 import qsim
 from qsim import kit
-from validation import timing
-from validation.isolation import FAILED, Failure, explain, run_apart
+from validation.running import timing
+from validation.running.isolation import FAILED, Failure, explain, run_isolated
 
 ClosureLike: TypeAlias = str | qsim.Closure | type[qsim.Closure]
 Closures: TypeAlias = ClosureLike | Iterable[ClosureLike] | None
@@ -23,13 +23,13 @@ Outcome: TypeAlias = qsim.Result | Failure
 DOES_NOT_FIT = "does not fit"
 
 
-class Contender(NamedTuple):
+class Candidate(NamedTuple):
     """A closure with its options, or what kept it from being built."""
 
     label: str
     closure: qsim.Closure | Failure
 
-    def obstacle(self, study: qsim.Study) -> Failure | None:
+    def refusal(self, study: qsim.Study) -> Failure | None:
         """Why it will not be run on this study."""
         if isinstance(self.closure, Failure):
             return self.closure
@@ -48,11 +48,11 @@ class Contender(NamedTuple):
             functools.partial(_answer, self.closure, study, seed, min(budget, time_limit / 5))
             for study, budget in zip(studies, budgets, strict=False)
         ]
-        for answer, study in zip(run_apart(tasks, time_limit), studies, strict=True):
+        for answer, study in zip(run_isolated(tasks, time_limit), studies, strict=True):
             yield answer if isinstance(answer, Failure) else qsim.Result(study, **answer)
 
 
-def gather(closures: Closures, plugins: Iterable[str | Path], time_limit: float) -> list[Contender]:
+def gather(closures: Closures, plugins: Iterable[str | Path], time_limit: float) -> list[Candidate]:
     """The closures asked for, or all that are registered, after loading the plug-in files.
 
     A misspelt name or option is the caller's mistake and is raised. A plug-in's fault is not.
@@ -64,17 +64,17 @@ def gather(closures: Closures, plugins: Iterable[str | Path], time_limit: float)
     asked: list[Any] = [closures] if lone else list(closures)  # type: ignore[arg-type]
     if not asked:
         raise qsim.InputError("the list of closures is empty; name one, or leave it out for all")
-    contenders = []
+    built = []
     for closure in asked:
         try:
-            contenders.append(_build(closure))
+            built.append(_build(closure))
         except qsim.InputError as error:
             if not broken:  # otherwise the name may be that of the plug-in which did not load
                 raise
-            contenders.append(Contender(str(closure), explain(error)))
-    names = {str(closure).partition(":")[0] for closure in asked} & {c.label for c in contenders}
+            built.append(Candidate(str(closure), explain(error)))
+    names = {str(closure).partition(":")[0] for closure in asked} & {c.label for c in built}
     clashes = [e for e in kit.list_closures() if e.name in names and "already in use" in e.problem]
-    return _distinct([*contenders, *map(_registered, clashes), *broken])
+    return _distinct([*built, *map(_registered, clashes), *broken])
 
 
 def build_closure(closure: ClosureLike) -> qsim.Closure:
@@ -113,41 +113,41 @@ def run_checked(closure: qsim.Closure, study: qsim.Study, seed: int) -> qsim.Res
     return result
 
 
-def _load(path: Path, time_limit: float) -> Contender | None:
+def _load(path: Path, time_limit: float) -> Candidate | None:
     """Load a plug-in file, once a trial in another process has shown that it is safe to."""
     if path.is_file():
-        (trial,) = run_apart([functools.partial(qsim.load_plugin, path)], time_limit)
+        (trial,) = run_isolated([functools.partial(qsim.load_plugin, path)], time_limit)
         if isinstance(trial, Failure):
-            return Contender(path.name, trial)
+            return Candidate(path.name, trial)
     with contextlib.redirect_stdout(io.StringIO()):  # the trial has shown what it prints
         qsim.load_plugin(path)
     return None
 
 
-def _registered(entry: Any) -> Contender:
+def _registered(entry: Any) -> Candidate:
     if entry.closure is None:
-        return Contender(f"{entry.name} ({entry.origin})", Failure(FAILED, entry.problem))
+        return Candidate(f"{entry.name} ({entry.origin})", Failure(FAILED, entry.problem))
     return _build(entry.closure)
 
 
-def _build(closure: ClosureLike) -> Contender:
+def _build(closure: ClosureLike) -> Candidate:
     label = closure if isinstance(closure, str) else getattr(closure, "name", "")
     try:
         built = build_closure(closure)
     except (qsim.MethodError, SystemExit) as error:
-        return Contender(label or getattr(closure, "__name__", "closure"), explain(error))
-    return Contender(closure.strip() if isinstance(closure, str) else label_of(built), built)
+        return Candidate(label or getattr(closure, "__name__", "closure"), explain(error))
+    return Candidate(closure.strip() if isinstance(closure, str) else label_of(built), built)
 
 
-def _distinct(contenders: Iterable[Contender]) -> list[Contender]:
+def _distinct(built: Iterable[Candidate]) -> list[Candidate]:
     """Drop a closure that is named twice, and number others that would share a label."""
-    kept: dict[str, Contender] = {}
-    for label, closure in contenders:
+    kept: dict[str, Candidate] = {}
+    for label, closure in built:
         twin = kept.get(label)
         if twin and type(twin.closure) is type(closure):
             continue
         unique = f"{label} #{len(kept) + 1}" if twin else label
-        kept[unique] = Contender(unique, closure)
+        kept[unique] = Candidate(unique, closure)
     return list(kept.values())
 
 

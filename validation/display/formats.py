@@ -1,10 +1,13 @@
-"""Figures and names as people read them, the same in a terminal and on a page."""
+"""Figures, names and tables as text, the same in a terminal and on a page."""
 
+import bisect
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import qsim
-from validation.band import Key
+from qsim import terminal
+from validation.scoring.band import Key
 
 
 def percent(fraction: float) -> str:
@@ -55,3 +58,32 @@ def _rounded(value: float, digits: int = 0) -> str:
     if value >= 1e10:
         return f"{value:.2g}"
     return f"{value:,.0f}" if value >= 100 else f"{value:.6f}".rstrip("0").rstrip(".")
+
+
+SHADES = (0.001, 0.01, 0.05, 0.2)
+"""The errors at which a cell takes the next colour."""
+
+
+class Cell(NamedTuple):
+    text: str
+    style: str = ""
+    hint: str = ""
+    link: str = ""
+
+
+class Grid(NamedTuple):
+    headings: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+
+    def print(self) -> None:
+        terminal.print_table(self.headings, ([cell.text for cell in row] for row in self.rows))
+
+
+def words(text: str, link: str = "") -> Cell:
+    return Cell(text, "words", link=link)
+
+
+def error_cell(error: float, *, agrees: bool = False, hint: str = "", link: str = "") -> Cell:
+    """An error, shaded by its size unless it cannot be told from the reference."""
+    shade = "" if math.isnan(error) else f"shade-{bisect.bisect(SHADES, error)}"
+    return Cell(percent(error) or "–", "agrees" if agrees else shade, hint, link)

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from validation import contenders, defaults, isolation, pages
-from validation.checks import CheckError, checks_for
-from validation.contenders import ClosureLike
-from validation.grids import Cell, Grid, words
-
-__all__ = ["CheckError", "Conformance", "check", "parametrize_with_checks"]
+from validation import defaults
+from validation.conformance.checks import CheckError, checks_for
+from validation.display import html
+from validation.display.formats import Cell, Grid, words
+from validation.running import candidates, isolation
+from validation.running.candidates import ClosureLike
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +41,7 @@ class Conformance:
         return f"Conformance({self.closure} passed {count - len(self.failed)} of {count} checks)"
 
     def _repr_html_(self) -> str:
-        return pages.render("notebook.html", grids=[self.grid()], lines=[])
+        return html.render("notebook.html", grids=[self.grid()], lines=[])
 
 
 def check(
@@ -55,14 +55,14 @@ def check(
     Raises CheckError, which lists every failure, unless `on_fail` is "return".
     """
     isolation.check_time_limit(time_limit)
-    built = contenders.build_closure(closure)
+    built = candidates.build_closure(closure)
     chosen = checks_for(built)
     tasks = [functools.partial(each, built) for each in chosen.values()]
     problems = {
         name: failure.message if failure else ""
-        for name, failure in zip(chosen, isolation.run_apart(tasks, time_limit), strict=True)
+        for name, failure in zip(chosen, isolation.run_isolated(tasks, time_limit), strict=True)
     }
-    found = Conformance(contenders.label_of(built), problems)
+    found = Conformance(candidates.label_of(built), problems)
     if found.failed and on_fail != "return":
         lines = "".join(f"\n  {name}: {problem}" for name, problem in found.failed.items())
         raise CheckError(f"{found.closure} failed {len(found.failed)} of its checks:{lines}")
@@ -81,8 +81,8 @@ def parametrize_with_checks(closures: Iterable[ClosureLike]) -> Any:
     import pytest
 
     cases = [
-        pytest.param(built, each, id=f"{contenders.label_of(built)}-{name}")
-        for built in map(contenders.build_closure, closures)
+        pytest.param(built, each, id=f"{candidates.label_of(built)}-{name}")
+        for built in map(candidates.build_closure, closures)
         for name, each in checks_for(built).items()
     ]
     return pytest.mark.parametrize(("closure", "check"), cases)

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from validation import scoring
-from validation.ranking import Standing
-from validation.wording import amount, listed, percent
+from validation.display.formats import amount, listed, percent
+from validation.scoring import series as scoring
+from validation.scoring.ranking import Standing
 
 _GOOD, _ROUGH = 0.02, 0.1
 
@@ -16,16 +16,16 @@ def advise(standings: Sequence[Standing], metrics: Sequence[str]) -> str:
         return f"No closure could be scored on {listed(metrics)}."
     leaders = [standing for standing in ranked if standing.rank == 1]
     best = min(leaders, key=_preference)
-    sentences = [_choice(best, metrics, alone=len(ranked) == 1), _worth(best)]
+    sentences = [_choice(best, metrics, alone=len(ranked) == 1), _saving(best)]
     if others := [standing.closure for standing in leaders if standing is not best]:
-        mend = "; more replications or the exact reference would separate them"
-        sentences.append(f"It ties with {listed(others)}{mend * (best.noise_floor > 0)}.")
-    if best.agrees and (astray := [name for name, s in best.by_metric.items() if not s.agrees]):
-        errors = [f"{name} ({percent(best.by_metric[name].error) or 'rare'})" for name in astray]
+        remedy = "; more replications or the exact reference would separate them"
+        sentences.append(f"It ties with {listed(others)}{remedy * (best.noise_floor > 0)}.")
+    if best.agrees and (differing := [name for name, s in best.by_metric.items() if not s.agrees]):
+        errors = [f"{name} ({percent(best.by_metric[name].error) or 'rare'})" for name in differing]
         sentences.append(f"It differs from the reference on {listed(errors)}.")
     if best.warnings:
         sentences.append("Read its warnings first.")
-    if beaten := [s.closure for s in ranked if s.worth.simulation_wins and s is not best]:
+    if beaten := [s.closure for s in ranked if s.saving.simulation_wins and s is not best]:
         sentences.append(f"Simulation beats {listed(beaten)} on both time and error.")
     return " ".join(filter(None, sentences))
 
@@ -36,10 +36,10 @@ def remarks(standing: Standing) -> list[str]:
         f"{'partial' if metric in standing.by_metric else 'no'} {metric}"
         for metric in standing.omitted
     ]
-    astray = not all(score.agrees for score in standing.by_metric.values())
+    differing = not all(score.agrees for score in standing.by_metric.values())
     flags = {
-        "other metrics differ": standing.agrees and astray,
-        "simulation wins": standing.worth.simulation_wins,
+        "other metrics differ": standing.agrees and differing,
+        "simulation wins": standing.saving.simulation_wins,
         "warned": standing.warnings,
     }
     return [*gaps, *(text for text, raised in flags.items() if raised)]
@@ -69,8 +69,8 @@ def _choice(best: Standing, metrics: Sequence[str], *, alone: bool) -> str:
     return f"Trust none here, and simulate: {name} is{closest} off by {error} on {on}."
 
 
-def _worth(best: Standing) -> str:
-    replications, speed_up, simulation_wins = best.worth
+def _saving(best: Standing) -> str:
+    replications, speed_up, simulation_wins = best.saving
     if math.isnan(speed_up):
         return ""
     runs = f"{amount(replications)} replication{'s' * (replications > 1)}"
@@ -80,6 +80,6 @@ def _worth(best: Standing) -> str:
             f"and {amount(1 / speed_up)} times as fast."
         )
     if best.agrees:
-        pace = f"{amount(speed_up)} times as fast" if speed_up >= 1 else "slower than those"
-        return f"It is worth at least {runs}, and is {pace}."
+        speed = f"{amount(speed_up)} times as fast" if speed_up >= 1 else "slower than those"
+        return f"It is worth at least {runs}, and is {speed}."
     return f"It is as accurate as {runs}, and {amount(speed_up)} times as fast."

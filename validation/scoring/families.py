@@ -1,15 +1,16 @@
-"""Each closure's record over each family of cases, and the gate."""
+"""Each closure's results over a family of cases."""
+
+from __future__ import annotations
 
 import math
 import statistics
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from validation import charts
-from validation.cases import family
-from validation.comparison import Comparison
-from validation.isolation import Failure
-from validation.ranking import Standing
+from validation.scoring.ranking import Standing
+
+if TYPE_CHECKING:
+    from validation.comparison import Comparison
 
 
 class Record(NamedTuple):
@@ -20,7 +21,7 @@ class Record(NamedTuple):
     cases: int
     failed: int
     duels_won: float
-    """Its share of head-to-head meetings with other closures on one case. A tie counts half."""
+    """The share of (case, other closure) pairs in which it ranks higher. A tie counts half."""
     error: float
     worst_error: float
     worst_case: str
@@ -30,53 +31,6 @@ class Record(NamedTuple):
     seconds: float
     speed_up: float
     omits: str
-
-
-class League:
-    """The comparisons of many cases, by family.
-
-    Attributes:
-        comparisons: each case's Comparison, by `family/case`.
-        unusable: the verdict and the message of each closure that ran on no case.
-        skipped: why each case without a reference has none.
-    """
-
-    def __init__(
-        self,
-        comparisons: Mapping[str, Comparison],
-        unusable: Mapping[str, Failure],
-        skipped: Mapping[str, str],
-    ) -> None:
-        self.comparisons, self.unusable, self.skipped = comparisons, unusable, skipped
-        families: dict[str, dict[str, Comparison]] = {}
-        for case, comparison in comparisons.items():
-            families.setdefault(family(case), {})[case] = comparison
-        self.records = {name: records(cases) for name, cases in families.items()}
-        crowded_first = sorted(families, key=lambda name: -len(self.records[name]))
-        self.families = {name: families[name] for name in crowded_first}
-        labels = (record.closure for name in crowded_first for record in self.records[name])
-        self.colours = charts.colours(dict.fromkeys(labels))
-
-    @property
-    def warnings(self) -> list[str]:
-        """Each failure, and each case that was skipped."""
-        return [
-            *(f"{label} {what}: {why}" for label, (what, why) in self.unusable.items()),
-            *(f"{case} was skipped: {why}" for case, why in self.skipped.items()),
-            *(
-                f"{case}: {label} {what}: {why}"
-                for case, comparison in self.comparisons.items()
-                for label, (what, why) in comparison.failures.items()
-            ),
-        ]
-
-    def breaches(self, limit: float) -> list[str]:
-        """Why a gate at this error fails: a line for each closure and case that fails it."""
-        return [f"{label} {what}: {why}" for label, (what, why) in self.unusable.items()] + [
-            f"{case}: {line}"
-            for case, comparison in self.comparisons.items()
-            for line in comparison.breaches(limit)
-        ]
 
 
 def records(comparisons: Mapping[str, Comparison]) -> list[Record]:
@@ -118,8 +72,8 @@ def _record(label: str, comparisons: Mapping[str, Comparison]) -> Record:
         worst_error=errors.get(worst, math.nan),
         worst_case=worst,
         agrees=sum(standing.agrees for standing in scored),
-        simulation_wins=sum(standing.worth.simulation_wins for standing in scored),
+        simulation_wins=sum(standing.saving.simulation_wins for standing in scored),
         seconds=median(standing.seconds for standing in scored),
-        speed_up=median(standing.worth.speed_up for standing in scored),
+        speed_up=median(standing.saving.speed_up for standing in scored),
         omits=", ".join(dict.fromkeys(name for standing in scored for name in standing.omitted)),
     )

@@ -1,19 +1,25 @@
 """What a scoreboard shows in a terminal, a notebook and its page."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from validation import league, pages, views, wording
-from validation.comparison import Comparison
-from validation.grids import Cell, Grid, error_cell, words
+from validation.display import comparison_page, formats, html
+from validation.display.formats import Cell, Grid, error_cell, words
+from validation.scoring import families
 
-Cases = Mapping[str, Comparison]
+if TYPE_CHECKING:
+    from validation.comparison import Comparison
+    from validation.scoreboard import Scoreboard
+
+Cases = Mapping[str, "Comparison"]
 
 _POINTS_IN_A_PLOT = 130
 
 
-def league_grid(name: str, records: Sequence[league.Record]) -> Grid:
+def family_grid(name: str, records: Sequence[families.Record]) -> Grid:
     """A family's ranking. The closures' column is headed by the family's name."""
     headings = ["rank", name, "cases", "duels won", "median error", "worst", "agrees"]
     ranks = Counter(record.rank for record in records)
@@ -34,15 +40,15 @@ def league_grid(name: str, records: Sequence[league.Record]) -> Grid:
                 error_cell(record.error),
                 error_cell(record.worst_error, hint=worst, link=worst and _anchor(worst)),
                 Cell(str(record.agrees)),
-                Cell(wording.amount(record.seconds)),
-                Cell(wording.amount(record.speed_up, unit="x")),
+                Cell(formats.amount(record.seconds)),
+                Cell(formats.amount(record.speed_up, unit="x")),
                 words("; ".join(text for text, applies in remarks.items() if applies)),
             ]
         )
     return Grid([*headings, "seconds", "speed-up", "remarks"], rows)
 
 
-def page(board: league.League) -> dict[str, Any]:
+def page(board: Scoreboard) -> dict[str, Any]:
     """The content of the scoreboard's page."""
     return {
         "title": "Scoreboard",
@@ -57,7 +63,7 @@ def _anchor(name: str) -> str:
     return "#" + "-".join(name.split())
 
 
-def _overview(board: league.League) -> Grid:
+def _overview(board: Scoreboard) -> Grid:
     """Each closure's median error in each family."""
     rows = []
     for label in board.colours:
@@ -76,14 +82,14 @@ def _overview(board: league.League) -> Grid:
     return Grid(["closure", *board.families], rows)
 
 
-def _family(name: str, cases: Cases, board: league.League) -> dict[str, Any]:
+def _family(name: str, cases: Cases, board: Scoreboard) -> dict[str, Any]:
     labels = [record.closure for record in board.records[name]]
-    dots = views.dots(cases.values())
+    dots = comparison_page.dots(cases.values())
     return {
         "name": name,
         "anchor": _anchor(name)[1:],
-        "ranking": league_grid(name, board.records[name]),
-        "frontier": pages.frontier_picture(dots, board.colours) if dots else None,
+        "ranking": family_grid(name, board.records[name]),
+        "frontier": html.frontier_picture(dots, board.colours) if dots else None,
         "map": _failure_map(cases, labels),
         "factors": _factor_map(cases, labels),
         "cases": [_case(case, comparison, board) for case, comparison in cases.items()],
@@ -116,20 +122,22 @@ def _factor_map(cases: Cases, labels: list[str]) -> Grid | None:
     rows = []
     for column in zip(*levels.values(), strict=True):
         for level in dict.fromkeys(column):
-            dots = views.dots(cases[case] for case in cases if level in levels[case])
-            medians = (league.median(dot.error for dot in dots.get(label, ())) for label in labels)
+            dots = comparison_page.dots(cases[case] for case in cases if level in levels[case])
+            medians = (
+                families.median(dot.error for dot in dots.get(label, ())) for label in labels
+            )
             rows.append([words(level.replace("-", " ", 1)), *map(error_cell, medians)])
     return Grid(["cases with", *labels], rows)
 
 
-def _case(case: str, comparison: Comparison, board: league.League) -> dict[str, Any]:
-    queues = views.hardest_queues(comparison)[:1]
+def _case(case: str, comparison: Comparison, board: Scoreboard) -> dict[str, Any]:
+    queues = comparison_page.hardest_queues(comparison)[:1]
     keys = [(queue, metric, "") for queue in queues for metric in comparison.metrics]
     return {
         "name": case.rpartition("/")[2],
         "anchor": _anchor(case)[1:],
         "comparison": comparison,
-        "reference": wording.provenance(comparison.reference),
-        "ranking": views.ranking_grid(comparison),
-        "plots": views.plots(comparison, keys, board.colours, _POINTS_IN_A_PLOT),
+        "reference": formats.provenance(comparison.reference),
+        "ranking": comparison_page.ranking_grid(comparison),
+        "plots": comparison_page.plots(comparison, keys, board.colours, _POINTS_IN_A_PLOT),
     }

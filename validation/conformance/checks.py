@@ -10,9 +10,10 @@ import numpy as np
 
 import qsim
 from qsim import kit
-from validation import probes, wording
-from validation.contenders import run_checked
-from validation.ranking import usual_metrics
+from validation.conformance import studies as examples
+from validation.display import formats
+from validation.running.candidates import run_checked
+from validation.scoring.ranking import usual_metrics
 
 Check = Callable[[qsim.Closure], None]
 
@@ -28,7 +29,7 @@ def checks_for(closure: qsim.Closure) -> dict[str, Check]:
     """The checks that apply, by name: the general ones, and one for each claim of exactness."""
     general = (declaration, table_shape, determinism, ranges, untouched_model, honest_refusal)
     found: dict[str, Check] = {check.__name__: check for check in (*general, features_matter)}
-    for claim in probes.exact_cases():
+    for claim in examples.exact_cases():
         if claim in closure.exact_for:
             found[f"exact_for_{claim.replace('-', '_')}"] = functools.partial(exactness, claim)
     return found
@@ -37,7 +38,7 @@ def checks_for(closure: qsim.Closure) -> dict[str, Check]:
 def declaration(closure: qsim.Closure) -> None:
     """It has a name, declares only known features and claims, and keeps its options."""
     _require(bool(closure.name), 'it has no name; set name = "my-closure"')
-    for attribute, known in (("fits", kit.FEATURES), ("exact_for", probes.exact_cases())):
+    for attribute, known in (("fits", kit.FEATURES), ("exact_for", examples.exact_cases())):
         declared = getattr(closure, attribute)
         _require(isinstance(declared, set | frozenset), f"`{attribute}` must be a set")
         for word in declared:
@@ -50,7 +51,7 @@ def declaration(closure: qsim.Closure) -> None:
 
 
 def table_shape(closure: qsim.Closure) -> None:
-    """It answers each probe that it accepts, with a mean for every queue at every point."""
+    """It answers each test study that it accepts, with a mean for every queue at every point."""
     for name, study in _accepted(closure).items():
         result, metric = _run(closure, study, name), usual_metrics(study)[0]
         given = {key.queue: series for key, series in result.series.items() if key.metric == metric}
@@ -97,7 +98,7 @@ def untouched_model(closure: qsim.Closure) -> None:
 
 def honest_refusal(closure: qsim.Closure) -> None:
     """It refuses, with a reason, any study that has a feature outside `fits`."""
-    for name, study in probes.probes().items():
+    for name, study in examples.mild().items():
         reason = closure.refusal(study)
         _require(
             reason is None or (isinstance(reason, str) and bool(reason.strip())),
@@ -112,7 +113,7 @@ def honest_refusal(closure: qsim.Closure) -> None:
 
 def features_matter(closure: qsim.Closure) -> None:
     """A feature that it accepts changes its answer, and so is not quietly dropped."""
-    for feature, pair in probes.contrasts().items():
+    for feature, pair in examples.contrasts().items():
         if all(closure.refusal(study) is None for study in pair):
             tables = (_run(closure, study, feature).table for study in pair)
             one, other = (table.value[table.metric == "mean"] for table in tables)
@@ -125,7 +126,7 @@ def features_matter(closure: qsim.Closure) -> None:
 
 def exactness(claim: str, closure: qsim.Closure) -> None:
     """Its means and variances agree with the exact solver where it claims that they do."""
-    cases = probes.exact_cases()[claim]
+    cases = examples.exact_cases()[claim]
     studies = {name: study for name, study in cases.items() if closure.refusal(study) is None}
     _require(bool(studies), f"it claims to be exact for {claim}, but fits no such study")
     for name, study in studies.items():
@@ -136,8 +137,8 @@ def exactness(claim: str, closure: qsim.Closure) -> None:
                 error = np.abs(series.value - wanted).sum() / np.abs(wanted).sum()
                 _require(
                     error <= _EXACT_WITHIN,
-                    f"on {name}, {key.metric} of {key.queue} is off by {wording.percent(error)}; "
-                    f"mend it, or take {claim!r} out of `exact_for`",
+                    f"on {name}, {key.metric} of {key.queue} is off by {formats.percent(error)}; "
+                    f"correct it, or take {claim!r} out of `exact_for`",
                 )
 
 
@@ -147,8 +148,8 @@ def _require(holds: bool, problem: str) -> None:
 
 
 def _accepted(closure: qsim.Closure) -> dict[str, qsim.Study]:
-    studies = {name: s for name, s in probes.probes().items() if closure.refusal(s) is None}
-    _require(bool(studies), "it refuses every probe; `fits` needs a kind of study and a clock")
+    studies = {name: s for name, s in examples.mild().items() if closure.refusal(s) is None}
+    _require(bool(studies), "it refuses every test study; `fits` needs a kind of study and a clock")
     return studies
 
 

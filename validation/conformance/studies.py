@@ -15,7 +15,7 @@ _ERLANG = {"dist": "erlang", "k": 2, "mean": 0.7}
 _WAVE = "7 + 3*sin(t)"
 
 
-def probes() -> dict[str, qsim.Study]:
+def mild() -> dict[str, qsim.Study]:
     """Mild studies, on which no sound closure should fail."""
     blocking = _PAIR | {"second": _PAIR["second"] | {"waiting_room": 2, "when_full": "stay"}}
     shifts = {"servers": {"at": [0, 2], "values": [10, 8]}}
@@ -70,7 +70,7 @@ def exact_cases() -> dict[str, dict[str, qsim.Study]]:
     ample = {name: keys | {"servers": math.inf} for name, keys in _PAIR.items()}
     waving = ample | {"first": ample["first"] | {"arrival_rate": _WAVE}}
     light = {name: keys | {"servers": 3, "arrival_rate": 1.0} for name, keys in _PAIR.items()}
-    every = probes()
+    every = mild()
     lone = ("a plain station", "abandonment", "changing demand", "changing staff", "a backlog")
     return {
         "infinite-servers": {

@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 import qsim
 from qsim import kit
-from validation import charts
+from validation.display import plots as charts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

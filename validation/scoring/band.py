@@ -21,7 +21,7 @@ _MAIN = ("mean", "variance", "flow_time_mean", "flow_time_variance")
 _MAIN_SHARE = 0.7
 _IN_TIME_UNITS = ("wait_mean", "flow_time_mean", "flow_time_variance")
 _FEW_EVENTS = 25
-_LOOKS_IN_A_LONG_RUN = 50
+_SAMPLES_IN_A_LONG_RUN = 50
 
 
 class Band(NamedTuple):
@@ -35,22 +35,22 @@ def simultaneous_band(result: qsim.Result) -> dict[Key, Band]:
     Bonferroni's bound shares `MISS_RATE` among all points, whatever their correlation. A sample
     that has missed some rare events understates its own standard error s, so, as in Wilson's
     interval, a distance d from the estimate is judged by the variance that would hold there:
-    d² ≤ z² (s² + g d), where the grain g is what one more event would add to the estimate.
+    d² ≤ z² (s² + g d), where g is what one more event would add to the estimate.
     """
     count = result.replications
     if count is None:
         return {key: Band(series.value, series.value) for key, series in result.series.items()}
     critical = _critical_values(result, count)
-    looks = count * (_LOOKS_IN_A_LONG_RUN if result.study.over == "steady-state" else 1)
+    samples = count * (_SAMPLES_IN_A_LONG_RUN if result.study.over == "steady-state" else 1)
     bands: dict[Key, Band] = {}
     for key, (value, stderr, _, _) in result.series.items():
         known = np.where(np.isfinite(value), value, 0.0)
         stderr = np.nan_to_num(0 * known if stderr is None else stderr, posinf=0)
         metric, z = kit.METRICS[key.metric], critical[key.metric in _MAIN]
-        down, up = _grains(key.metric, known, stderr, count, looks)
+        down, up = _event_sizes(key.metric, known, stderr, count, samples)
         bands[key] = Band(
-            np.maximum(value - _reach(z, stderr, down), metric.low),
-            np.minimum(value + _reach(z, stderr, up), metric.high),
+            np.maximum(value - _half_width(z, stderr, down), metric.low),
+            np.minimum(value + _half_width(z, stderr, up), metric.high),
         )
     return bands
 
@@ -66,18 +66,18 @@ def _critical_values(result: qsim.Result, count: int) -> dict[bool, float]:
     }
 
 
-def _reach(z: float, stderr: Floats, grain: Floats) -> Floats:
-    shift = z * z * grain / 2
+def _half_width(z: float, stderr: Floats, event_size: Floats) -> Floats:
+    shift = z * z * event_size / 2
     return shift + np.hypot(z * stderr, shift)
 
 
-def _grains(
-    name: str, value: Floats, stderr: Floats, count: int, looks: int
+def _event_sizes(
+    name: str, value: Floats, stderr: Floats, count: int, samples: int
 ) -> tuple[Floats, Floats]:
-    """The grain below the estimate, and above it."""
+    """What one more event would add (g), below the estimate and above it."""
     metric = kit.METRICS[name]
     unit = (np.abs(value).max() or 1.0) if name in _IN_TIME_UNITS else 1.0
-    least = np.full_like(value, unit / looks)
+    least = np.full_like(value, unit / samples)
     skewed = np.maximum(least, _SKEW.get(name, 1) * stderr / math.sqrt(count))
     if name in ("skewness", "kurtosis"):  # of a rare event, they go as a power of its rarity
         skewed = np.maximum(skewed, 4 * stderr**2 / (1 + np.abs(value)))

@@ -8,8 +8,8 @@ import numpy as np
 
 import qsim
 from qsim.kit import Bools, Floats
-from validation.band import Band, Key
-from validation.references import Reference
+from validation.running.references import Reference
+from validation.scoring.band import Band, Key
 
 WITHIN_NOISE, MATCHES, DIFFERS = "within noise", "matches", "differs"
 
@@ -53,7 +53,7 @@ class Score(NamedTuple):
         return self.single_noise / self.scale if self.scale else 0.0
 
 
-class Worth(NamedTuple):
+class Saving(NamedTuple):
     """How a closure compares with simulating until the noise floor falls to its error."""
 
     equal_replications: float
@@ -75,10 +75,10 @@ def score(result: qsim.Result, reference: Reference, bands: dict[Key, Band]) -> 
             continue
         gaps = np.abs(value[both] - wanted[both])
         gap, scale = float(gaps.sum()), float(np.abs(wanted[both]).sum())
-        grain = _resolution(truth, key)
-        if scale <= grain * len(gaps):
-            gap, scale = gap if gap > 2 * grain * len(gaps) else 0.0, 0.0
-        slack = TOLERANCE * scale / len(gaps) + 2 * grain
+        event_size = _resolution(truth, key)
+        if scale <= event_size * len(gaps):
+            gap, scale = gap if gap > 2 * event_size * len(gaps) else 0.0, 0.0
+        slack = TOLERANCE * scale / len(gaps) + 2 * event_size
         low, high = bands[key]
         inside = (low - slack <= value) & (value <= high + slack)
         agrees = gap <= slack * len(gaps) if stderr is None else bool(inside[both].all())
@@ -117,17 +117,17 @@ def verdict(agrees: bool, reference: Reference) -> str:
     return MATCHES if reference.result.replications is None else WITHIN_NOISE
 
 
-def worth(
+def saving(
     error: float, single_floor: float, agrees: bool, seconds: float, reference: Reference
-) -> Worth:
+) -> Saving:
     """For a closure that agrees with the reference, these are lower bounds."""
     if math.isnan(error + single_floor):
-        return Worth(math.nan, math.nan, False)
+        return Saving(math.nan, math.nan, False)
     replications = float(max(1, round((single_floor / max(error, TOLERANCE)) ** 2)))
-    if agrees and reference.result.replications:  # an error below the floor is luck
+    if agrees and reference.result.replications:  # a smaller error is chance
         replications = min(replications, float(reference.result.replications))
     speed_up = reference.simulation_seconds(replications) / max(seconds, 1e-9)
-    return Worth(replications, speed_up, speed_up < 1 and not agrees)
+    return Saving(replications, speed_up, speed_up < 1 and not agrees)
 
 
 def _resolution(truth: qsim.Result, key: Key) -> float:

@@ -1,17 +1,24 @@
 """What a comparison shows in a terminal, a notebook and its report."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from qsim import kit
-from validation import advice, charts, pages, scoring, wording
-from validation.band import Key
-from validation.grids import Cell, Grid, error_cell, words
-from validation.ranking import Standing
-from validation.scorecard import Scorecard
+from validation.display import formats, html
+from validation.display import plots as charts
+from validation.display.formats import Cell, Grid, error_cell, words
+from validation.scoring import series as scoring
+from validation.scoring import verdicts
+from validation.scoring.band import Key
+from validation.scoring.ranking import Standing
+
+if TYPE_CHECKING:
+    from validation.comparison import Comparison
 
 _MOST_QUEUES = 4
 _MOST_PAIRS = 2
@@ -24,29 +31,29 @@ class Plot(NamedTuple):
     picture: str
 
 
-def ranking_grid(comparison: Scorecard) -> Grid:
+def ranking_grid(comparison: Comparison) -> Grid:
     """A row for each closure, the best first."""
     parts = comparison.metrics if len(comparison.metrics) > 1 else ()
     headings = ["rank", "closure", "error", *(name.removeprefix("flow_time_") for name in parts)]
     headings += ["noise floor", "seconds", "equal to", "speed-up", "verdict"]
     rows = []
     for standing in comparison.standings:
-        bound, (replications, speed_up, _) = standing.agrees, standing.worth
-        verdict = "; ".join([standing.verdict, *advice.remarks(standing)])
+        bound, (replications, speed_up, _) = standing.agrees, standing.saving
+        verdict = "; ".join([standing.verdict, *verdicts.remarks(standing)])
         rows.append(
             [
                 Cell(f"{standing.rank}{'=' if standing.tied else ' '}"),
                 words(standing.closure),
                 error_cell(standing.error, agrees=standing.agrees),
                 *(Cell(_metric_cell(standing, metric).text) for metric in parts),
-                Cell(wording.percent(standing.noise_floor)),
-                Cell(wording.amount(standing.seconds)),
+                Cell(formats.percent(standing.noise_floor)),
+                Cell(formats.amount(standing.seconds)),
                 Cell(
-                    wording.amount(
+                    formats.amount(
                         replications, at_least=bound, unit=" run" + "s" * (replications != 1)
                     )
                 ),
-                Cell(wording.amount(speed_up, at_least=bound, unit="x")),
+                Cell(formats.amount(speed_up, at_least=bound, unit="x")),
                 words(verdict),
             ]
         )
@@ -56,7 +63,7 @@ def ranking_grid(comparison: Scorecard) -> Grid:
     return Grid(headings, rows)
 
 
-def comparison_page(comparison: Scorecard) -> dict[str, Any]:
+def comparison_page(comparison: Comparison) -> dict[str, Any]:
     """The content of the report."""
     study, palette = comparison.study, comparison.colours
     scored = {key for scores in comparison.scores.values() for key in scores}
@@ -73,14 +80,14 @@ def comparison_page(comparison: Scorecard) -> dict[str, Any]:
     return {
         "title": study.name or "Closures compared",
         "comparison": comparison,
-        "reference": wording.provenance(comparison.reference),
-        "ranked_on": wording.listed(comparison.metrics),
+        "reference": formats.provenance(comparison.reference),
+        "ranked_on": formats.listed(comparison.metrics),
         "palette": palette,
         "ranking": ranking_grid(comparison),
         "by_metric": _metric_grid(comparison),
         "by_queue": _queue_grid(comparison) if len(study.queue_names) > 1 else None,
         "worst": _worst_grid(comparison),
-        "frontier": pages.frontier_picture(points, palette, line) if points else None,
+        "frontier": html.frontier_picture(points, palette, line) if points else None,
         "plots": plots(comparison, main, palette),
         "more_plots": plots(comparison, rest, palette),
         "left_out": len(hardest) - len(queues),
@@ -88,7 +95,7 @@ def comparison_page(comparison: Scorecard) -> dict[str, Any]:
     }
 
 
-def dots(comparisons: Iterable[Scorecard]) -> dict[str, list[charts.Dot]]:
+def dots(comparisons: Iterable[Comparison]) -> dict[str, list[charts.Dot]]:
     """Each closure's seconds and error in each comparison."""
     found: dict[str, list[charts.Dot]] = {}
     for standing in (standing for each in comparisons for standing in each.standings):
@@ -98,7 +105,7 @@ def dots(comparisons: Iterable[Scorecard]) -> dict[str, list[charts.Dot]]:
     return found
 
 
-def hardest_queues(comparison: Scorecard) -> list[str]:
+def hardest_queues(comparison: Comparison) -> list[str]:
     """The queues that have scores, those on which closures err most first."""
     gaps: dict[str, float] = {}
     for scores in comparison.scores.values():
@@ -110,7 +117,7 @@ def hardest_queues(comparison: Scorecard) -> list[str]:
 
 
 def plots(
-    comparison: Scorecard, keys: Sequence[Key], palette: Mapping[str, str], points: int = 400
+    comparison: Comparison, keys: Sequence[Key], palette: Mapping[str, str], points: int = 400
 ) -> list[Plot]:
     """A picture of each of these series that has a score."""
     panels = [
@@ -122,7 +129,7 @@ def plots(
 
 
 def _plot(panel: charts.Panel) -> Plot:
-    return Plot(panel.title, kit.METRICS[panel.key[1]].label, pages.panel_picture(panel))
+    return Plot(panel.title, kit.METRICS[panel.key[1]].label, html.panel_picture(panel))
 
 
 def _metric_cell(standing: Standing, metric: str) -> Cell:
@@ -132,33 +139,33 @@ def _metric_cell(standing: Standing, metric: str) -> Cell:
 def _score_cell(score: scoring.Score | None) -> Cell:
     if score is None:
         return Cell("")
-    hint = f"noise floor {wording.percent(score.noise_floor)}" if score.noise else ""
+    hint = f"noise floor {formats.percent(score.noise_floor)}" if score.noise else ""
     return error_cell(score.error, agrees=score.agrees, hint=hint)
 
 
-def _metric_grid(comparison: Scorecard) -> Grid:
+def _metric_grid(comparison: Comparison) -> Grid:
     standings = comparison.standings
     rows = []
     for metric, about in kit.METRICS.items():
         if floors := [s.by_metric[metric].noise_floor for s in standings if metric in s.by_metric]:
             cells = [_metric_cell(standing, metric) for standing in standings]
-            rows.append([words(about.label), Cell(wording.percent(floors[0])), *cells])
+            rows.append([words(about.label), Cell(formats.percent(floors[0])), *cells])
     return Grid(["metric", "noise floor", *comparison.results], rows)
 
 
-def _queue_grid(comparison: Scorecard) -> Grid:
+def _queue_grid(comparison: Comparison) -> Grid:
     rows = []
     for queue in dict.fromkeys((*comparison.study.queue_names, "all")):
         for metric in comparison.metrics:
             key = queue, metric, ""
             scores = [comparison.scores[label].get(key) for label in comparison.results]
             if any(scores):
-                name = wording.subject(key, comparison.study)
+                name = formats.subject(key, comparison.study)
                 rows.append([words(name), words(metric), *map(_score_cell, scores)])
     return Grid(["queue", "metric", *comparison.results], rows)
 
 
-def _worst_grid(comparison: Scorecard) -> Grid:
+def _worst_grid(comparison: Comparison) -> Grid:
     """Where each closure is furthest from the reference."""
     study, rows = comparison.study, []
     for label in comparison.results:
@@ -169,7 +176,7 @@ def _worst_grid(comparison: Scorecard) -> Grid:
                 cells += [Cell("")] * 2
                 continue
             key, score = max(scores.items(), key=lambda item: item[1].worst_error)
-            where = [wording.subject(key, study), wording.place(score.worst_at, study)]
+            where = [formats.subject(key, study), formats.place(score.worst_at, study)]
             cells += [
                 Cell(f"{score.worst_error:.3g}"),
                 Cell(", ".join(filter(None, where)), "words wrap"),
@@ -178,7 +185,7 @@ def _worst_grid(comparison: Scorecard) -> Grid:
     return Grid(["closure", *(h for name in comparison.metrics for h in (name, "where"))], rows)
 
 
-def _simulation_line(comparison: Scorecard) -> list[tuple[float, float]]:
+def _simulation_line(comparison: Comparison) -> list[tuple[float, float]]:
     """The seconds and the noise floor of simulation, over a range of replications."""
     truth, standings = comparison.truth, comparison.standings
     if not (standings and standings[0].single_floor > 0):
@@ -187,7 +194,7 @@ def _simulation_line(comparison: Scorecard) -> list[tuple[float, float]]:
     return [(truth.simulation_seconds(n), standings[0].single_floor / n**0.5) for n in counts]
 
 
-def _model_text(comparison: Scorecard) -> str:
+def _model_text(comparison: Comparison) -> str:
     try:
         text = comparison.study.to_toml()
     except ValueError:  # it holds Python functions

@@ -1,0 +1,201 @@
+"""`compare` and `validate`: run the closures and the reference, and score the answers."""
+
+import secrets
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import qsim
+from qsim import kit
+from validation import defaults
+from validation.cases import Parts, load_suite
+from validation.comparison import Comparison
+from validation.running import candidates, isolation
+from validation.running.cache import Cache, default_folder
+from validation.running.candidates import DOES_NOT_FIT, Closures, Outcome
+from validation.running.isolation import Failure
+from validation.running.progress import Progress
+from validation.running.references import Reference, ReferenceLike, ReferenceMaker
+from validation.scoreboard import Scoreboard
+from validation.scoring import ranking
+
+
+def compare(
+    study: qsim.Study,
+    closures: Closures = None,
+    reference: ReferenceLike | qsim.Result | None = "auto",
+    *,
+    replications: int | None = None,
+    seed: int | None = None,
+    jobs: int | None = None,
+    metrics: Sequence[str] | None = None,
+    time_limit: float = defaults.TIME_LIMIT,
+    plugins: Iterable[str | Path] = (),
+    progress: bool | None = None,
+) -> Comparison:
+    """Score closures against a reference, and rank them.
+
+    Args:
+        closures: names, "name:option=value,...", classes or instances; "exact" may be one. By
+            default, every registered closure that fits.
+        reference: "auto" for replications by the fastest simulator, another method such as
+            "exact", or a Result of the same study.
+        replications, seed, jobs: as for `qsim.run`. Beside a reference without noise they set
+            the simulation against which speed-ups are measured.
+        metrics: what to rank on; by default the mean and the variance. All metrics are scored.
+        time_limit: seconds after which a closure is stopped.
+        plugins: Python files to load closures from.
+        progress: show it on standard error; by default only on a terminal.
+
+    Each closure runs in a process of its own. One that fails gets a row that says why, and a
+    `QsimWarning`, and the others are still scored.
+    """
+    if not isinstance(study, qsim.Study):
+        raise qsim.InputError("the first argument must be a Study; read a model with qsim.load")
+    ranked_on = ranking.check_metrics(metrics)
+    isolation.check_time_limit(time_limit)
+    seed = secrets.randbits(32) if seed is None else seed
+    chosen = candidates.gather(closures, plugins, time_limit)
+    refusals = {candidate.label: candidate.refusal(study) for candidate in chosen}
+    unfit = {label: why for label, why in refusals.items() if why and why.verdict == DOES_NOT_FIT}
+    if len(unfit) == len(chosen):
+        raise _nothing_fits(study, unfit if closures is not None else {})
+
+    if isinstance(reference, qsim.Result):
+        if kit.fingerprint(reference.study) != kit.fingerprint(study):
+            raise qsim.InputError("the reference is a result of another study; run this one")
+        truth = ReferenceMaker(None, replications, seed, jobs, progress=progress).adopt(reference)
+    else:
+        maker = ReferenceMaker(reference or "auto", replications, seed, jobs, progress=progress)
+        truth = maker.reference(study)
+    for metric in ranked_on:
+        truth.result.select(metric)  # refuses a metric that the reference does not have
+
+    outcomes: dict[str, Outcome] = {}
+    entered = [each for each in chosen if closures is not None or each.label not in unfit]
+    with Progress(progress) as bar:
+        for candidate in bar.track("closures", entered, lambda each: each.label):
+            if refusal := refusals[candidate.label]:
+                outcomes[candidate.label] = refusal
+            else:
+                (outcomes[candidate.label],) = candidate.outcomes([study], seed, time_limit)
+    comparison = Comparison(truth, outcomes, ranked_on)
+    for label, failure in comparison.failures.items():
+        warnings.warn(f"{label} {': '.join(failure)}", qsim.QsimWarning, stacklevel=2)
+    return comparison
+
+
+def _nothing_fits(study: qsim.Study, asked: dict[str, isolation.Failure]) -> qsim.DoesNotFitError:
+    everyone = candidates.gather(None, (), 1)
+    fitting = [each.label for each in everyone if each.refusal(study) is None]
+    why = [f"{label} does not fit this study: {each.message}" for label, each in asked.items()]
+    if not why:
+        why = [f"no registered closure fits this study{_nearest(study, everyone)}"]
+    if fitting:
+        remedy = f"Closures that fit: {', '.join(fitting)}"
+    elif kit.get_method("exact").refusal(study) is None:
+        remedy = "Solve it with `qsim run --method exact`, or simulate it with `qsim run`"
+    else:
+        remedy = "Simulate it with `qsim run`"
+        if "general-service" in study.features and study.over != "customers":
+            remedy += (
+                ", or make service exponential, as `qsim fit --service-distribution exponential` "
+                "does for a log"
+            )
+    return qsim.DoesNotFitError(f"{'; '.join(why)}. {remedy}.")
+
+
+def _nearest(study: qsim.Study, everyone: list[candidates.Candidate]) -> str:
+    """Why the closure that comes nearest to the study's kind, and then its features, refuses it."""
+
+    def distance(candidate: candidates.Candidate) -> tuple[int, int]:
+        lacking = study.features.difference(getattr(candidate.closure, "fits", ()))
+        return len(lacking & {study.over, study.clock}), len(lacking)
+
+    nearest = min(everyone, key=distance, default=None)
+    if nearest and (refusal := nearest.refusal(study)):
+        return f" (the nearest is {nearest.label}, but {refusal.message})"
+    return ""
+
+
+def validate(
+    closures: Closures = None,
+    suite: Parts = None,
+    reference: ReferenceLike | None = None,
+    *,
+    replications: int | None = None,
+    seed: int = 0,
+    jobs: int | None = None,
+    metrics: Sequence[str] | None = None,
+    time_limit: float = defaults.TIME_LIMIT,
+    plugins: Iterable[str | Path] = (),
+    cache: bool | str | Path = True,
+    progress: bool | None = None,
+) -> Scoreboard:
+    """Score closures on each case of the suite that they fit.
+
+    Args:
+        suite: parts of the suite, or folders, as for `load_suite`; or studies by name.
+        reference: by default "exact" where that is cheap, and replications elsewhere. "exact" or
+            "simulation" asks for one throughout; cases that it cannot take are skipped.
+        seed: is fixed by default, so that references can be reused.
+        cache: the folder that keeps references; True for the user's cache folder.
+
+    The other arguments are those of `compare`.
+    """
+    ranked_on = ranking.check_metrics(metrics)
+    isolation.check_time_limit(time_limit)
+    studies = load_suite(suite)
+    chosen = candidates.gather(closures, plugins, time_limit)
+    folder = default_folder() if cache is True else Path(cache) if cache else None
+    maker = ReferenceMaker(reference, replications, seed, jobs, Cache(folder))
+
+    broken = {label: built for label, built in chosen if isinstance(built, Failure)}
+    usable = [candidate for candidate in chosen if candidate.label not in broken]
+    refusals = {
+        case: {
+            candidate.label: refusal
+            for candidate in usable
+            if not (refusal := candidate.refusal(study)) or refusal.verdict != DOES_NOT_FIT
+        }
+        for case, study in studies.items()
+    }
+    cases = [case for case in studies if refusals[case]]
+    if not (cases or broken):
+        raise qsim.DoesNotFitError("no closure fits any of these cases; choose other parts")
+    for label, _ in usable if closures is not None else ():
+        if not any(label in entered for entered in refusals.values()):
+            broken[label] = Failure(DOES_NOT_FIT, "it fits none of these cases")
+
+    with Progress(progress) as bar:
+        references, skipped = _references(maker, {c: studies[c] for c in cases}, bar)
+        outcomes: dict[str, dict[str, Outcome]] = {
+            case: {label: refusal for label, refusal in refusals[case].items() if refusal}
+            for case in references
+        }
+        for candidate in usable:
+            label = candidate.label
+            own = [case for case in references if refusals[case].get(label, True) is None]
+            answers = candidate.outcomes([studies[case] for case in own], seed, time_limit)
+            for case, answer in zip(bar.track(label, own), answers, strict=True):
+                outcomes[case][label] = answer
+    comparisons = {
+        case: Comparison(references[case], outcomes[case], ranked_on) for case in outcomes
+    }
+    return Scoreboard(comparisons, broken, skipped)
+
+
+def _references(
+    maker: ReferenceMaker, studies: dict[str, qsim.Study], bar: Progress
+) -> tuple[dict[str, Reference], dict[str, str]]:
+    """The reference of each case that can have one, and why each of the rest cannot."""
+    references, skipped = {}, {}
+    for case in bar.track("references", list(studies)):
+        try:
+            references[case] = maker.reference(studies[case])
+        except qsim.QsimError as error:
+            skipped[case] = str(error)
+    if skipped and not references:
+        case, why = next(iter(skipped.items()))
+        raise qsim.InputError(f"no case has a reference. {case}: {why}")
+    return references, skipped

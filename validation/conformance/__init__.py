@@ -1,0 +1,1 @@
+"""Checks that a closure follows the plug-in interface and does what it declares."""

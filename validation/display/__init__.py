@@ -1,0 +1,1 @@
+"""Scores as text, tables, plots and reports."""

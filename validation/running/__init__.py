@@ -1,0 +1,1 @@
+"""Getting the answers: the closures in a child process, and the reference."""

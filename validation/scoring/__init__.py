@@ -1,0 +1,1 @@
+"""From answers to scores: each series, each closure, and each family of cases."""
