@@ -1,7 +1,7 @@
 """Simulate, approximate and staff queues whose demand changes over time.
 
-The names in `__all__`, and those of `qsim.kit` and `qsim.terminal`, are the public interface.
-Each is imported on first use, so that the command line starts quickly.
+The names in `__all__`, and those of `qsim.kit`, `qsim.reports` and `qsim.terminal`, are the public
+interface. Each is imported on first use, so that the command line starts quickly.
 """
 
 import importlib
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from qsim.core.version import __version__
 
 if TYPE_CHECKING:
-    from qsim import kit, terminal
+    from qsim import kit, reports, terminal
     from qsim.core.errors import (
         DoesNotFitError,
         InputError,
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from qsim.methods.registry import load_plugin, register
     from qsim.model.distribution import Distribution
     from qsim.model.process import Jump, JumpProcess
-    from qsim.model.spec import CustomerClass, Station
+    from qsim.model.spec import CustomerClass, Pool, Station
     from qsim.model.study import Study, load
     from qsim.results.estimates import Estimates
     from qsim.results.metrics import Metric
@@ -52,6 +52,7 @@ __all__ = [
     "Metric",
     "ModelError",
     "MomentClosure",
+    "Pool",
     "QsimError",
     "QsimWarning",
     "Result",
@@ -67,6 +68,7 @@ __all__ = [
     "load_plugin",
     "load_result",
     "register",
+    "reports",
     "run",
     "staff",
     "sweep",
@@ -83,7 +85,7 @@ _HOMES = {
     "methods.registry": "load_plugin register",
     "model.distribution": "Distribution",
     "model.process": "Jump JumpProcess",
-    "model.spec": "CustomerClass Station",
+    "model.spec": "CustomerClass Pool Station",
     "model.study": "Study load",
     "results.estimates": "Estimates",
     "results.metrics": "Metric",
