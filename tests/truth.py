@@ -1,8 +1,4 @@
-"""The reference models and their figures, which were computed apart from qsim.
-
-Markov models come from forward equations (good to about 1e-7), discrete queues from a linear
-solve, and customer studies from 2,000,000 replications (standard error about 0.07% of a mean).
-"""
+"""The reference models and their figures. `reference/README.md` says how those were computed."""
 
 from pathlib import Path
 

@@ -1,8 +1,8 @@
 """The `discrete` method: the Geo queue, one period at a time.
 
 Every count is drawn by inversion from its own uniform number, so scenarios on one seed move
-together. To make that quick, each binomial or Poisson law met is kept as a few dozen anchors on
-its distribution function, and a draw walks a few steps up from the nearest.
+together. For speed, each binomial or Poisson law is kept as a guide table of 32 quantiles
+(anchors), and a draw searches upwards from the nearest.
 """
 
 import math
@@ -194,7 +194,7 @@ def _quantile(u: float, a: float, b: float, laws: Floats, anchors: Floats, slot:
 def _walk_up(u: float, a: float, b: float, k: float, mass: float, cumulative: float) -> float:
     while cumulative <= u:
         mass *= (a - b * k) / (k + 1)
-        if mass < _NEGLIGIBLE * cumulative:  # rounding has left the total a hair under 1
+        if mass < _NEGLIGIBLE * cumulative:  # rounding has left the total just under 1
             break
         k += 1
         cumulative += mass

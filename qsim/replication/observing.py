@@ -1,12 +1,12 @@
 """From a block's raw sample to each replication's value of each metric that is an average."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
 from qsim.core.arrays import Floats
 from qsim.core.compile import kernel
+from qsim.model.markov import States
 from qsim.model.study import Study
 from qsim.replication.simulator import Lookup, Ratio, Sample
 from qsim.results.estimates import Key
@@ -14,19 +14,13 @@ from qsim.results.metrics import METRICS
 
 
 class Observer:
-    """Knows the servers and capacity of each station at each of a study's points."""
+    """Derives metrics from the counts at a study's points, given the servers and capacity there."""
 
     def __init__(self, study: Study) -> None:
-        self.names = study.queue_names
-        self.stations: dict[int, list[int]] = defaultdict(list)
-        self.limited = [queue.waiting_room.constant != np.inf for queue in study.queues]
-        self.pre_empts = [queue.discipline == "preemptive-priority" for queue in study.queues]
-        self.priority = [queue.priority for queue in study.queues]
-        if study.queues and study.over == "time":
-            rates = study.network.at(study.points)
-            self.servers, self.capacity = rates.servers.T[..., None], rates.capacity.T[..., None]
-            for queue in study.network.order.tolist():
-                self.stations[study.network.station[queue]].append(queue)
+        self.study, self.names = study, study.queue_names
+        self.rates = (
+            study.network.at(study.points) if study.queues and study.over == "time" else None
+        )
 
     def counts(self, sample: Sample) -> Floats:
         """The number present, `[queue, point, replication]`."""
@@ -51,29 +45,20 @@ class Observer:
 
     def _sources(self, sample: Sample, counts: Floats) -> Iterator[tuple[Key, Ratio | Lookup]]:
         yield from sample.means.items()
-        for classes in self.stations.values():
-            servers, capacity = self.servers[classes[0]], self.capacity[classes[0]]
-            everyone = counts[classes].sum(axis=0) if len(classes) > 1 else counts[classes[0]]
-            free = servers
-            for queue in classes:
-                busy = np.minimum(counts[queue], free)
-                rivals = [c for c in classes if self._delays(c, queue)]
-                ahead = everyone if rivals == classes else counts[rivals].sum(axis=0)
-                found = {
-                    "waiting": counts[queue] - busy,
-                    "busy": busy,
-                    "delay_probability": ahead >= servers,
-                }
-                if self.limited[queue]:
-                    found["blocking_probability"] = everyone >= capacity
-                for metric, values in found.items():
-                    if (key := Key(self.names[queue], metric)) not in sample.means:
-                        yield key, Ratio(values)
-                if queue != classes[-1]:
-                    free = free - busy
-
-    def _delays(self, rival: int, queue: int) -> bool:
-        return not self.pre_empts[queue] or self.priority[rival] <= self.priority[queue]
+        if self.rates is None:
+            return
+        servers, capacity = self.rates.servers.T[..., None], self.rates.capacity.T[..., None]
+        at = States(self.study.network, counts, servers, capacity)
+        for number, queue in enumerate(self.study.queues):
+            busy, present = at.busy(number), at.present(number)
+            ahead = at.ahead(number) if queue.discipline == "preemptive-priority" else present
+            found = {"waiting": counts[number] - busy, "busy": busy}
+            found["delay_probability"] = ahead >= servers[number]
+            if queue.has_room_limit:
+                found["blocking_probability"] = present >= capacity[number]
+            for metric, values in found.items():
+                if (key := Key(queue.name, metric)) not in sample.means:
+                    yield key, Ratio(values)
 
 
 @kernel

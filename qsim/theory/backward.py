@@ -1,12 +1,12 @@
 """The backward equation over the number k ahead of a tagged customer, compiled.
 
 With c servers, service rate μ and abandonment rate β, the first k customers leave at the rate
-dₖ = μ min(k, c) + β (k − c)⁺, and the tagged one waits while k ≥ c. What it can expect to gather
-before it leaves, at the rate g while it waits, solves
+dₖ = μ min(k, c) + β (k − c)⁺, and the tagged one waits while k ≥ c. Its expected reward, earned
+at the rate g while it waits, solves
 
     −yₖ' = dₖ yₖ₋₁ − dₖ₊₁ yₖ + g [k ≥ c].
 
-A station is given by cells: their `breaks`, the `servers` in each (cut down to the width of the
+A station is given by cells: their `breaks`, the `servers` in each (at most the width of the
 table), and `cubics[cell]`, the coefficients of μ, β and g. The last cell lasts for ever.
 """
 
@@ -27,7 +27,9 @@ _TOTAL, _MOVE, _STAY, _GAIN, _BUSY, _ROWS = range(_RING, _RING + 6)
 
 
 @kernel
-def gathered(breaks: Floats, servers: Ints, cubics: Floats, times: Floats, final: Floats) -> Floats:
+def expected_reward(
+    breaks: Floats, servers: Ints, cubics: Floats, times: Floats, final: Floats
+) -> Floats:
     """y at each of the sorted `times`, given that it is `final` throughout the last cell."""
     width = len(final)
     table, work = np.empty((len(times), width)), np.zeros((_ROWS, width + 2))

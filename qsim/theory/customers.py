@@ -63,7 +63,7 @@ class _Cells(NamedTuple):
 
 
 def has_customer_tables(study: Study, queue: int) -> bool:
-    """Whether a customer's fate in this queue depends only on the number ahead of it there.
+    """Whether a customer's wait in this queue depends only on the number ahead of it there.
 
     It does at a Markovian station with one class, and for the first class under pre-emptive
     priority with unlimited room, unless a full station downstream can hold customers back.
@@ -113,19 +113,21 @@ def customer_tables(
     stops = count * service + abandon == 0
     final = np.zeros(width) if stops else place / (count * service + abandon * np.maximum(place, 1))
 
-    def gather(gain: ArrayLike, final: Floats) -> Floats:
+    def reward(gain: ArrayLike, final: Floats) -> Floats:
         if len(cells.breaks) == 1:
             return final
         cubics = cells.cubics.copy()
         cubics[:, 2] = gain
-        return np.maximum(backward.gathered(cells.breaks, cells.servers, cubics, rows, final), 0)
+        return np.maximum(
+            backward.expected_reward(cells.breaks, cells.servers, cubics, rows, final), 0
+        )
 
-    wait = gather([1.0, 0, 0, 0], final)
+    wait = reward([1.0, 0, 0, 0], final)
     if (cells.cubics[:, 1] == cells.cubics[-1, 1]).all():
         abandons = abandon * wait
     else:
-        abandons = gather(cells.cubics[:, 1], abandon * final)
-    stranded = gather(0.0, np.minimum(place, 1)) if stops else np.zeros(width)
+        abandons = reward(cells.cubics[:, 1], abandon * final)
+    stranded = reward(0.0, np.minimum(place, 1)) if stops else np.zeros(width)
     level = None
     if (within := study.answer_within) is not None:
         level = np.broadcast_to(_service_level(cells, rows, within, width), shape)

@@ -37,7 +37,7 @@ def erlang(
 ) -> dict[str, Floats]:
     """Every metric of the M/M/c queue in steady state. The arguments broadcast together.
 
-    It is Erlang C as it stands, Erlang A with an `abandon_rate`, and Erlang B with a
+    It is Erlang C by default, Erlang A with an `abandon_rate`, and Erlang B with a
     `waiting_room` of 0. An overloaded queue has its limits over time: infinite mean, variance and
     wait, every server busy, certain delay, and a service level of 0.
 
@@ -94,7 +94,7 @@ def _solve_each(cases: Floats, most: float) -> Floats:
 def _likely_counts(
     arrival: float, service: float, servers: float, abandon: float, top: float, most: float
 ) -> tuple[float, Floats]:
-    """The least likely count and the masses from there, built outwards from the mode."""
+    """The first count that matters and the masses from there, built outwards from the mode."""
 
     def leaving(count: float) -> float:
         return departure_rate(count, servers, service, abandon)
@@ -129,7 +129,7 @@ def _summarise(
 ) -> None:
     """Normalise the masses, and fill in the metrics of the count.
 
-    If the last mass is at the servers, it comes to stand for a geometric line of ratio `load`.
+    If the last mass is at the servers, it is taken to include a geometric tail of ratio `load`.
     """
     line = load / (1 - load) if first + len(masses) - 1 == servers else 0.0
     masses[-1] *= 1 + line

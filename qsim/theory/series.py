@@ -20,6 +20,14 @@ MOST_EVENTS = 400.0
 """The largest Λh of one step: exp(−Λh) is then far from underflow."""
 
 
+def multiply(first: Floats, second: Floats) -> Floats:
+    """The products `[cell, power]` of two cubics in each cell."""
+    terms = np.zeros((len(first), 7))
+    for power in range(4):
+        terms[:, power : power + 4] += first[:, [power]] * second
+    return terms
+
+
 @kernel
 def step_length(span: float, norms: Cubic) -> float:
     """An equal part of `span` over which the series does not cancel.

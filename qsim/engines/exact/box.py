@@ -10,14 +10,14 @@ import numpy as np
 from qsim.core import limits
 from qsim.core.arrays import Bools, Floats, Ints
 
-MEND = "use a simulator or the marginal closure"
+ADVICE = "use a simulator or the marginal closure"
 UNBOUNDED = 2**62
 _MARGIN = 0.05  # of an axis's width
 
 
 @dataclass(frozen=True)
 class Axis:
-    """The counts from `low` to `high`, with a rim beyond them that catches what jumps out.
+    """The counts from `low` to `high`, with a border of absorbing states beyond them.
 
     A count never passes `ceiling`, and one jump changes it by at most `fall` down or `rise` up.
     """
@@ -41,13 +41,13 @@ class Axis:
         return slice(self.low - self.first, self.high - self.first + 1)
 
     def spanning(self, low: int, high: int) -> "Axis":
-        """The axis over a new range. A rim that would end at a bound is taken in."""
+        """The axis over a new range. A border that would end at a bound is taken in."""
         low = 0 if low <= self.fall else low
         high = self.ceiling if high + self.rise >= self.ceiling else high
         return dataclasses.replace(self, low=low, high=high)
 
     def fitted(self, marginal: Floats, negligible: float, growth: float, trim: bool) -> "Axis":
-        """The axis widened where its rim holds probability, and perhaps cut where little is."""
+        """The axis widened where its border holds probability, and perhaps cut where little is."""
         least = most = 0
         margin = 1 + _MARGIN * (self.high - self.low)
         if trim:
@@ -73,7 +73,7 @@ class Box:
     axes: tuple[Axis, ...]
 
     def __post_init__(self) -> None:
-        limits.check("states", self.size, "states", MEND)
+        limits.check("states", self.size, "states", ADVICE)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -94,13 +94,13 @@ class Box:
 
     @cached_property
     def inside(self) -> Bools:
-        """Which states are not on the rim."""
+        """Which states are not on the border."""
         inside = np.zeros(self.shape, dtype=bool)
         inside[tuple(axis.inner for axis in self.axes)] = True
         return inside.ravel()
 
     @cached_property
-    def rim(self) -> Ints:
+    def border(self) -> Ints:
         return np.flatnonzero(~self.inside)
 
     def coordinates(self) -> Ints:

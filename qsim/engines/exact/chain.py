@@ -15,7 +15,7 @@ class Flows(NamedTuple):
     """The jumps over a stretch of time.
 
     Flow k moves state x to x + `offsets[k]`, at the rate `weights[rows[k], x]` times the cubic
-    `cubics[k]` in the time since `start`. Nothing leaves the rim of the box.
+    `cubics[k]` in the time since `start`. Nothing leaves the border of the box.
     """
 
     weights: Floats

@@ -11,14 +11,14 @@ from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.engines.exact.period import Period, mean, periods
 from qsim.engines.exact.readings import Window, add_station
-from qsim.engines.exact.settling import SHIFT, settle
+from qsim.engines.exact.steady import SHIFT, settle
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 from qsim.theory.station import moments
 
 _EDGE = 1e-13  # the probability that may cross an end of the range in one cycle
 _ENTRIES_A_STATE = 20  # how an entry of the band counts against the limit on states
-_MEND = "use the discrete simulator or the stein closure"
+_ADVICE = "use the discrete simulator or the stein closure"
 
 
 def over_time(study: Study) -> Estimates:
@@ -121,7 +121,7 @@ def _first_range(cycle: Sequence[Period], initial: int) -> tuple[int, int, int]:
 
 def _add_rows(rows: dict[int, Window], cycle: Sequence[Period], low: int, high: int) -> None:
     """Where a cycle takes each count. Among full servers and far from full rooms, rows repeat."""
-    limits.check("states", high - low + 1, "states", _MEND)
+    limits.check("states", high - low + 1, "states", _ADVICE)
     pattern, headroom = None, 0.0
     for count in range(low, high + 1):
         if count in rows:
@@ -136,7 +136,7 @@ def _add_rows(rows: dict[int, Window], cycle: Sequence[Period], low: int, high: 
             spare = min(spare, period.capacity - counts[0] - len(counts[1]))
         rows[count] = counts
         entries = (high - low + 1) * len(counts[1]) / _ENTRIES_A_STATE
-        limits.check("states", entries, "states (counted with the band of each)", _MEND)
+        limits.check("states", entries, "states (counted with the band of each)", _ADVICE)
         if saturated:
             pattern, headroom = (counts[0] - count, counts[1]), count + spare
 
@@ -150,7 +150,7 @@ def _solve_band(rows: Sequence[Window], low: int, start: int) -> tuple[Floats, f
     below = max(int((np.clip(lasts, 0, size - 1) - np.arange(size)).max()), 0)
     diagonal = above + below
     entries = size * (diagonal + below + 1) / _ENTRIES_A_STATE
-    limits.check("states", entries, "states (counted with the band of each)", _MEND)
+    limits.check("states", entries, "states (counted with the band of each)", _ADVICE)
     band, cut = np.zeros((size, diagonal + below + 1)), np.zeros((2, size))
     for state, (first, (_, masses)) in enumerate(zip(firsts.tolist(), rows, strict=True)):
         begin, stop = max(-first, 0), max(min(size - first, len(masses)), 0)

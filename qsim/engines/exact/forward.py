@@ -7,7 +7,7 @@ import numpy as np
 
 from qsim.core import limits
 from qsim.core.arrays import Floats
-from qsim.engines.exact.box import MEND, Box
+from qsim.engines.exact.box import ADVICE, Box
 from qsim.engines.exact.chain import Chain, Flows
 from qsim.engines.exact.propagate import advance, workspace
 
@@ -34,7 +34,7 @@ class Step(NamedTuple):
 class Forward:
     """The distribution `masses` over `box` at the time `now`.
 
-    `error` is the probability that has touched the rim or been cut off, which bounds the error
+    `error` is the probability that has touched the border or been cut off, which bounds the error
     of any probability. It stays below about `tolerance` in each `horizon` of time.
     """
 
@@ -47,7 +47,7 @@ class Forward:
         self._leak_rate = tolerance / horizon
         self._most_work = limits.limit("state_updates")
         self._scratch: Floats | None = None
-        self._on_rim, self._growth, self._longest, self._steps = 0.0, 1.0, np.inf, 0
+        self._on_border, self._growth, self._longest, self._steps = 0.0, 1.0, np.inf, 0
 
     def until(self, stop: float) -> Iterator[Step]:
         """Go on to `stop`, which must not lie beyond the next break in the model's curves."""
@@ -57,8 +57,8 @@ class Forward:
             sums, length = self._attempt(flows, min(span, self._longest))
             strictness = min(max(self.box.size / _LARGE_BOX, 1e-3), 1.0)
             allowed = max(strictness * self._leak_rate * length, _LEAST_LEAK)
-            on_rim = float(sums[0, self.box.rim].sum())
-            if on_rim - self._on_rim > allowed:
+            on_border = float(sums[0, self.box.border].sum())
+            if on_border - self._on_border > allowed:
                 self._make_room(sums[0], allowed, length)
                 continue
             self.chain.check(self.box, sums)
@@ -67,12 +67,12 @@ class Forward:
                 length = span
             yield Step(self.now, length, sums[1:], self.box, flows)
             self.now = flows.stop if length >= span * (1 - 1e-12) else self.now + length
-            self.error += max(on_rim - self._on_rim, 0.0)
-            self.masses, self._on_rim = sums[0], on_rim
+            self.error += max(on_border - self._on_border, 0.0)
+            self.masses, self._on_border = sums[0], on_border
             self._growth, self._longest = max(0.9 * self._growth, 1.0), 1.5 * self._longest
             self._steps += 1
             negligible = _WARNING_LEAK * allowed
-            if on_rim > negligible or self._steps % _TRIM_EVERY == 0:
+            if on_border > negligible or self._steps % _TRIM_EVERY == 0:
                 self._move(self.box.fitted(self.masses, negligible, self._growth, trim=True))
 
     def _attempt(self, flows: Flows, span: float) -> tuple[Floats, float]:
@@ -81,25 +81,25 @@ class Forward:
         sums, length, terms = advance(self.masses, flows, self.now, span, self._scratch)
         self.work += STEP_UPDATES + terms * (self.box.size + OVERHEAD) * (len(flows.rows) + 2)
         if self.work > self._most_work:
-            limits.check("state_updates", self.work, f"updates by t = {self.now:g}", MEND)
+            limits.check("state_updates", self.work, f"updates by t = {self.now:g}", ADVICE)
         return sums, length
 
     def _has_settled(self, masses: Floats, flows: Flows, part: float) -> bool:
-        """Whether constant flows, going on at this pace, would change nothing that matters."""
+        """Whether constant flows, going on at this rate, would change nothing that matters."""
         if flows.cubics[:, 1:].any():
             return False
         return bool(np.abs(masses - self.masses).sum() < self.tolerance * part)
 
-    def _make_room(self, spilt: Floats, allowed: float, length: float) -> None:
+    def _make_room(self, overflowed: Floats, allowed: float, length: float) -> None:
         self._growth = min(2 * self._growth, 16 / len(self.box.axes) ** 1.5 + 1)
         self._longest = 0.7 * length
-        self._move(self.box.fitted(spilt, _WARNING_LEAK * allowed, self._growth, trim=False))
+        self._move(self.box.fitted(overflowed, _WARNING_LEAK * allowed, self._growth, trim=False))
 
     def _move(self, box: Box) -> None:
         if box is self.box:
             return
         moved = self.box.carry(self.masses, box)
         self.error += max(float(self.masses.sum() - moved.sum()), 0.0)
-        self.box, self.masses, self._on_rim = box, moved, float(moved[box.rim].sum())
+        self.box, self.masses, self._on_border = box, moved, float(moved[box.border].sum())
         self.most_states = max(self.most_states, box.size)
         self._scratch = None

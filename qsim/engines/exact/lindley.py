@@ -165,10 +165,10 @@ def _check_effort(
         reach = min(reach, 16 * variance / -drift)
     reach += sum(float(law.ppf(1 - _TAIL)) for law in (service, interarrival))
     points = 4 * reach / spacing
-    mend = "ask for fewer customers, use the method recursion"
-    limits.check("states", points, "lattice points", mend)
+    advice = "ask for fewer customers, use the method recursion"
+    limits.check("states", points, "lattice points", advice)
     work = 2 * points * (customers + backlog) * _EVENTS_A_POINT
-    limits.check("events", work, "operations on the lattice", mend)
+    limits.check("events", work, "operations on the lattice", advice)
 
 
 def _recurse(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from qsim.core import limits
 from qsim.core.errors import InputError, LimitError
 from qsim.engines.exact import discrete, lindley, product_form, sizing, steady, transient
-from qsim.engines.exact.box import MEND
+from qsim.engines.exact.box import ADVICE
 from qsim.methods.base import Closure
 from qsim.model.features import FEATURES, MARKOVIAN
 from qsim.model.study import Study
@@ -17,7 +17,7 @@ _SECONDS_AN_UPDATE = 4e-10
 _SECONDS_TO_START = 0.01
 _SECONDS_A_CUSTOMER = 5e-3
 _DEMAND_LEVELS = 15  # about as many as a random demand level is integrated over
-_PROCESS_DOUBT = 10.0  # how far too high the forecast for a user's process may be
+_PROCESS_MARGIN = 10.0  # the factor by which the forecast for a JumpProcess may be too high
 _DISCRETE_OR_CUSTOMERS = {"discrete", "customers", "general-arrivals", "general-service"}
 
 
@@ -87,9 +87,9 @@ class Exact(Closure):
 
 
 def _check_size(study: Study) -> sizing.Size:
-    size, doubt = sizing.forecast(study), _PROCESS_DOUBT if study.process else 1.0
-    if size.states > doubt * limits.limit("states"):
-        limits.check("states", size.states, "states (a forecast)", MEND)
-    if size.updates > doubt * limits.limit("state_updates"):
-        limits.check("state_updates", size.updates, "updates of a state (a forecast)", MEND)
+    size, margin = sizing.forecast(study), _PROCESS_MARGIN if study.process else 1.0
+    if size.states > margin * limits.limit("states"):
+        limits.check("states", size.states, "states (a forecast)", ADVICE)
+    if size.updates > margin * limits.limit("state_updates"):
+        limits.check("state_updates", size.updates, "updates of a state (a forecast)", ADVICE)
     return size

@@ -9,9 +9,10 @@ import numpy as np
 from qsim.core.arrays import Floats
 from qsim.engines.exact.box import UNBOUNDED, Axis, Box
 from qsim.engines.exact.chain import Chain, Flows, blank_weights
+from qsim.model.markov import OUTSIDE, States
 from qsim.model.network import Network
+from qsim.theory.series import multiply
 
-OUTSIDE = -1
 _FIRST_REACH = 3
 _CHEBYSHEV = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
 _AS_CUBIC = np.polynomial.polynomial.polyfit(_CHEBYSHEV, _CHEBYSHEV[:, None] ** [4, 5, 6], 3).T
@@ -99,27 +100,17 @@ class NetworkChain(Chain):
 
     def _weigh(self, box: Box, cell: int) -> Flows:
         """The flows in a cell, whose weights hold for as long as servers and rooms do."""
-        network, counts = self.network, box.grids
-        busy, present = {}, {}
-        for queue in network.order.tolist():
-            if network.ahead[queue] < 0:
-                free, everyone = self._servers[cell, queue], 0
-            busy[queue] = np.minimum(counts[queue], free)
-            free, everyone = free - busy[queue], everyone + counts[queue]
-            present[network.station[queue]] = everyone
+        at = States(self.network, box.grids, self._servers[cell], self._capacity[cell])
         offsets = self._changes @ box.strides
         weights, states = blank_weights(box, len(self.weights), offsets)
         view, peaks = weights[:, states], np.empty(len(weights))
         for row, (customers, queue, gate, is_open) in enumerate(self.weights):
-            weight = np.ones(1) if customers == "one" else busy[queue]
-            if customers == "waiting":
-                weight = counts[queue] - weight
+            weight = np.ones(1) if customers == "one" else getattr(at, customers)(queue)
             if gate != OUTSIDE:
-                has_room = present[network.station[gate]] < self._capacity[cell, gate]
-                weight = weight * (has_room == is_open)
+                weight = weight * (at.finding(gate).room == is_open)
             view[row].reshape(box.shape)[...] = weight
             peaks[row] = weight.max()
-        view[:, box.rim] = 0.0
+        view[:, box.border] = 0.0
         return Flows(weights, peaks, self._rows, offsets, self._cubics[cell], states, 0.0, 0.0)
 
     def _events(self, curves: Floats) -> Iterator[tuple[Event, Floats]]:
@@ -152,9 +143,7 @@ class NetworkChain(Chain):
 
 def _product(first: Floats, second: Floats, widths: Floats) -> Floats:
     """The cubics `[cell, power]` that interpolate the products of two others."""
-    full = np.zeros((len(first), 7))
-    for power in range(4):
-        full[:, power : power + 4] += first[:, power, None] * second
+    full = multiply(first, second)
     if not full[:, 4:].any():
         return full[:, :4]
     scales = widths[:, None] ** np.arange(7)

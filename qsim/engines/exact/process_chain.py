@@ -144,8 +144,8 @@ class ProcessChain(Chain):
             time or 0.0, counts[:, None]
         )  # if the function raises, that is the error
         state = ", ".join(f"{n} = {c:.0f}" for n, c in zip(self.process.names, counts, strict=True))
-        mend = "a rate must be finite and not negative"
+        advice = "a rate must be finite and not negative"
         if 0 < rate < np.inf:
-            mend = "the jump would take a count below zero, so its rate must be 0 there"
+            advice = "the jump would take a count below zero, so its rate must be 0 there"
         where = f"at {state}" if time is None else f"at t = {round(time, 6):g} with {state}"
-        return ModelError(f"is {rate:g} {where}; {mend}", f"jumps[{jump}].rate")
+        return ModelError(f"is {rate:g} {where}; {advice}", f"jumps[{jump}].rate")

@@ -9,6 +9,7 @@ from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.engines.exact.box import Box
 from qsim.engines.exact.chain import Chain
+from qsim.model.markov import States
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 from qsim.theory.station import station_metrics
@@ -18,7 +19,7 @@ Window = tuple[int, Floats]
 
 
 class Readings:
-    """Takes the distributions in order, and keeps each queue's own with what links the queues."""
+    """Reduces each point's joint distribution to marginals, covariances and class metrics."""
 
     def __init__(self, study: Study, chain: Chain) -> None:
         self.study, self._chain = study, chain
@@ -61,19 +62,19 @@ class Readings:
 
     def _take_station(self, classes: list[int], masses: Floats) -> None:
         """The metrics of classes that share servers, which are given in order of priority."""
-        point, ahead = len(self.marginals[0]), np.zeros(len(masses))
-        servers, capacity = self._rates.servers[point], self._rates.capacity[point]
+        point, counts = len(self.marginals[0]), self._above + self._least[:, None]
+        at = States(
+            self.study.network, counts, self._rates.servers[point], self._rates.capacity[point]
+        )
         for queue in classes:
-            own = self._above[queue] + self._least[queue]
-            busy = np.clip(servers[queue] - ahead, 0, own)
-            ahead = ahead + own
-            self._shared["busy", queue].append(busy @ masses)
-            self._shared["waiting", queue].append((own - busy) @ masses)
-            self._shared["delay_probability", queue].append(masses @ (ahead >= servers[queue]))
-        for queue in classes:
-            if self.study.queues[queue].waiting_room.constant != np.inf:
-                full = masses @ (ahead >= capacity[queue])
-                self._shared["blocking_probability", queue].append(full)
+            found = at.finding(queue)
+            self._shared["busy", queue].append(at.busy(queue) @ masses)
+            self._shared["waiting", queue].append(at.waiting(queue) @ masses)
+            self._shared["delay_probability", queue].append(masses @ found.all_busy)
+            if self.study.queues[queue].has_room_limit:
+                self._shared["blocking_probability", queue].append(
+                    (masses * (1 - found.room)).sum()
+                )
 
 
 def add_station(estimates: Estimates, queue: int, windows: Sequence[Window]) -> None:

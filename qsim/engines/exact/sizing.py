@@ -16,7 +16,7 @@ from qsim.model.study import Study
 from qsim.theory.series import MOST_EVENTS
 
 _RELAXATIONS = 500  # how many of its time scales a model is given to settle
-_FORGOTTEN = 25.0  # relaxation times after a change
+_FORGOTTEN = 25.0  # relaxation times after which a change in the rates no longer matters
 _STEPS = 200
 _DEVIATIONS = 7.5  # how far a Gaussian tail is followed
 _TERMS_A_STEP = 12.0
@@ -25,7 +25,7 @@ _MOST_EVALUATIONS = 2_000
 
 
 class Size(NamedTuple):
-    """Both are good to a factor of a few."""
+    """The most states held at once, and the updates of a state; good to a factor of a few."""
 
     states: float
     updates: float
@@ -80,7 +80,7 @@ def _network_size(study: Study, horizon: float) -> Size:
     timeline = network.timeline
     cells = timeline.cell(times)
     smooth = timeline.coefficients[cells[:-1], :, 1:].any(axis=(1, 2))
-    widths, pace, unsettled = _follow(
+    widths, event_rate, unsettled = _follow(
         np.stack(curves, axis=-1).copy(),
         np.ascontiguousarray(rates.route_probability),
         np.array(routes, dtype=np.int64).T.copy(),
@@ -92,7 +92,7 @@ def _network_size(study: Study, horizon: float) -> Size:
         widths = np.minimum(widths, network.initial.sum() + 1)
     states = np.exp(np.minimum(np.log(widths).sum(axis=1), 600))
     steps = len(study.points) / _STEPS + np.diff(cells)
-    events = np.minimum(pace * length, pace * length * unsettled + MOST_EVENTS * steps)
+    events = np.minimum(event_rate * length, event_rate * length * unsettled + MOST_EVENTS * steps)
     steps = np.maximum(steps, events / MOST_EVENTS)
     terms = events + 7 * np.sqrt(events * steps) + _TERMS_A_STEP * steps
     flows = 3 * len(network.names) + len(network.route_source) + 2
@@ -113,7 +113,7 @@ def _follow(
     """The widths `[step, queue]`, the total rate of events, and the part of each step before the
     distribution settles, given the number of `changes` to the rates in it."""
     steps, count = curves.shape[0], curves.shape[1]
-    widths, pace, unsettled = np.zeros((steps, count)), np.zeros(steps), np.zeros(steps)
+    widths, event_rate, unsettled = np.zeros((steps, count)), np.zeros(steps), np.zeros(steps)
     mean, variance, memory = np.zeros(count), np.zeros(count), np.zeros(count)
     ends, free = np.zeros((2, count)), 0.0
     for queue in range(count):
@@ -147,13 +147,13 @@ def _follow(
             tail = reach * (1 + 3 * delayed * (abandon == 0 and m <= free))
             top = min(m + tail + 6 * min(math.sqrt(v), 1.0), max(capacity, before))
             widths[step, queue] = top - max(m - reach, 0.0) + 1
-            pace[step] += inflow + departure_rate(top, free, service, abandon)
+            event_rate[step] += inflow + departure_rate(top, free, service, abandon)
             to_forget = max(memory[queue], _FORGOTTEN * (changes[step] + (step == 0)))
             part = min(to_forget / (length * slope + 1e-300), 1.0)
             unsettled[step] = max(unsettled[step], part)
             memory[queue] = max(min(to_forget, _FORGOTTEN) - length * slope, 0.0)
             mean[queue], variance[queue], free = m, v, free - busy
-    return widths, pace, unsettled
+    return widths, event_rate, unsettled
 
 
 def _process_size(process: JumpProcess, horizon: float, points: int) -> Size:

@@ -1,23 +1,28 @@
 """The steady state of a continuous-time model that has no closed form."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qsim.core import limits
 from qsim.core.arrays import Floats
-from qsim.core.errors import LimitError, ModelError
-from qsim.engines.exact.box import MEND, Box
+from qsim.core.errors import LimitError, MethodError, ModelError
+from qsim.engines.exact.box import ADVICE, Box
 from qsim.engines.exact.chain import Chain
 from qsim.engines.exact.forward import Forward
 from qsim.engines.exact.network_chain import NetworkChain
 from qsim.engines.exact.process_chain import ProcessChain
 from qsim.engines.exact.readings import Readings
-from qsim.engines.exact.settling import SHIFT, settle
 from qsim.engines.exact.sizing import time_scale
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 
+SHIFT = 1e-11
+"""The ε of the resolvent, as a fraction of the fastest rate."""
+_SETTLED = 1e-12
+_MOST_ROUNDS = 200
 _WIDEST_CUT = 1_200  # states across the box, beyond which its factors fill in too much
 _THIN_CUT = 300  # a large box this thin is a long line, which would take too long to settle
 _FILL = 8  # how a state that is factorised counts against the limit
@@ -51,8 +56,23 @@ def solve(study: Study, tolerance: float) -> Estimates:
     return estimates
 
 
+def settle(resolvent: Callable[[Floats], Floats], start: Floats) -> Floats:
+    """The long-run distribution from `start`, by inverse iteration of the map from p to (ε − Qᵀ)⁻¹p.
+
+    Each round runs the chain for an exponential time of mean 1/ε. Unlike the balance equations
+    alone, this also serves a chain with absorbing states or several closed classes.
+    """
+    masses = start
+    for _ in range(_MOST_ROUNDS):
+        before, masses = masses, np.maximum(resolvent(masses), 0)
+        masses /= masses.sum()
+        if np.abs(masses - before).sum() < _SETTLED:
+            return masses
+    raise MethodError('it settles too slowly to find a steady state; use over = "time"')
+
+
 def _factorise(chain: Chain, negligible: float) -> tuple[Box, Floats, float] | None:
-    """Solve on ever better boxes until the rim is all but empty; None if they grow too wide.
+    """Solve on ever better boxes until the border is negligible; None if they grow too wide.
 
     A network ends up in the same place from anywhere along its way, so its box may leave the
     initial state behind. A user's process may have several ends, so its box only grows.
@@ -62,7 +82,7 @@ def _factorise(chain: Chain, negligible: float) -> tuple[Box, Floats, float] | N
     while _can_factorise(box):
         masses = _balance(chain, box, start)
         if box.fitted(masses, negligible, _GROWTH, trim=False) is box:
-            return box, masses * box.inside, float(masses[box.rim].sum())
+            return box, masses * box.inside, float(masses[box.border].sum())
         better = box.fitted(masses, negligible, _GROWTH, trim=trims > 0)
         start = box.carry(masses * box.inside if trims > 0 else start, better) * better.inside
         box, trims = better, trims - 1
@@ -72,14 +92,14 @@ def _factorise(chain: Chain, negligible: float) -> tuple[Box, Floats, float] | N
 def _can_factorise(box: Box) -> bool:
     cut = box.size / max(box.shape)
     if cut <= _THIN_CUT:
-        limits.check("states", _FILL * box.size, "states (counted with their factors)", MEND)
+        limits.check("states", _FILL * box.size, "states (counted with their factors)", ADVICE)
     return cut <= _WIDEST_CUT and _FILL * box.size <= limits.limit("states")
 
 
 def _balance(chain: Chain, box: Box, start: Floats) -> Floats:
-    """The steady state with every jump to the rim left out.
+    """The steady state with every jump to the border left out.
 
-    The rim is then given the probability that one visit from its neighbours would put there, and
+    The border is then given the probability that one visit from its neighbours would put there, and
     the chance of meeting it on the way, which can decide where a user's process is absorbed.
     """
     flows = chain.flows(box, 0.0, 1.0)

@@ -4,9 +4,10 @@ import numpy as np
 
 from qsim.core.arrays import Floats, Ints
 from qsim.engines.exact.forward import Step
-from qsim.engines.exact.network_chain import OUTSIDE, NetworkChain
+from qsim.engines.exact.network_chain import NetworkChain
 from qsim.engines.exact.propagate import NODES
 from qsim.engines.exact.readings import Window
+from qsim.model.markov import OUTSIDE
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 from qsim.theory.customers import STRANDED, customer_tables, has_customer_tables
@@ -76,7 +77,7 @@ class Totals:
                 estimates.add_total(metric, value, network.names[queue])
 
     def _beyond(self, queue: int, least: int, masses: Floats) -> list[float]:
-        """The fate still to come of those present at the end, less that of those at the start."""
+        """What those present at the end can still expect, less the same for those at the start."""
         initial = self.study.queues[queue].initial
         width = max(least + len(masses), initial)
         tables = customer_tables(self.study, queue, width, [0.0, self.study.end])

@@ -88,7 +88,7 @@ class _LineSampler(Sampler):
 
     def _flow_times(self, block: Block, extra: int) -> dict[str, Floats] | None:
         """Flow times by queue, or None if `extra` later arrivals prove too few."""
-        times, horizon = self._arrival_times(block, extra)
+        times, cutoff = self._arrival_times(block, extra)
         numbered = slice(self.backlog, self.backlog + self.customers)
         numbers = None
         found: dict[str, Floats] = {}
@@ -96,14 +96,14 @@ class _LineSampler(Sampler):
             present = slice(self.first_rows[station], None)
             if numbers is not None and self.servers[station] < math.inf:
                 stations.reorder(times[present], numbers[present])
-                if stations.any_overtakable(times, numbers, self.customers, horizon):
+                if stations.any_overtakable(times, numbers, self.customers, cutoff):
                     return None
             stays = np.empty_like(times)
             filler(self.services[station])(stays[present], block.stream(_SERVICES, station))
             services = stays[present].copy() if self.overtaking else None
             stations.serve(times[present], stays[present], self.servers[station])
             if services is not None and self.servers[station] < math.inf:
-                horizon = stations.next_horizon(times[present], stays[present], services, horizon)
+                cutoff = stations.next_cutoff(times[present], stays[present], services, cutoff)
             if numbers is not None:
                 found[name] = stations.by_number(stays[present], numbers[present], self.customers)
                 continue

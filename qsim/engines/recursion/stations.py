@@ -120,23 +120,23 @@ def by_number(values: Floats, numbers: Floats, customers: int) -> Floats:
 
 
 @kernel
-def any_overtakable(times: Floats, numbers: Floats, customers: int, horizon: Floats) -> bool:
-    """Whether one of the first `customers` arrives after its replication's `horizon`."""
+def any_overtakable(times: Floats, numbers: Floats, customers: int, cutoff: Floats) -> bool:
+    """Whether a numbered customer comes after `cutoff`, from when the table may lack arrivals."""
     late = 0
     for row in range(len(times)):
-        for lane in range(len(horizon)):
+        for lane in range(len(cutoff)):
             counted = (numbers[row, lane] >= 0) & (numbers[row, lane] < customers)
-            late += counted & (times[row, lane] > horizon[lane])
+            late += counted & (times[row, lane] > cutoff[lane])
     return late > 0
 
 
 @kernel
-def next_horizon(departures: Floats, stays: Floats, services: Floats, horizon: Floats) -> Floats:
-    """When someone who arrives after `horizon` can start at the earliest: after all before it."""
-    latest = horizon.copy()
+def next_cutoff(departures: Floats, stays: Floats, services: Floats, cutoff: Floats) -> Floats:
+    """When someone who arrives after `cutoff` can start at the earliest: after all before it."""
+    latest = cutoff.copy()
     for row in range(len(departures)):
-        for lane in range(len(horizon)):
-            before = departures[row, lane] - stays[row, lane] <= horizon[lane]
+        for lane in range(len(cutoff)):
+            before = departures[row, lane] - stays[row, lane] <= cutoff[lane]
             start = departures[row, lane] - services[row, lane]
             latest[lane] = max(latest[lane], start if before else 0.0)
     return latest

@@ -1,4 +1,4 @@
-"""Cutting time into the cells at whose ends the lanes wait for one another."""
+"""Cutting time into the cells at whose ends the replications of a vector synchronise."""
 
 from typing import NamedTuple
 
@@ -26,8 +26,8 @@ class Cells(NamedTuple):
 def cut(timeline: Timeline, points: Floats, outputs: Floats) -> Cells:
     """Cut time into cells, to report at `outputs`, which include the study's `points`.
 
-    Clocks are reset at the points, and between them if there are few. These times follow
-    from the question alone, so scenarios that differ in any model key draw the same numbers.
+    Clocks are reset at the points, and between them if there are few. These times depend
+    only on the output times, so scenarios that differ in any model key draw the same numbers.
     """
     edges = np.union1d(points, timeline.breaks[[0, -1]])
     parts = -(-_FEWEST_RESETS // max(len(edges) - 1, 1))
@@ -44,8 +44,8 @@ def cut(timeline: Timeline, points: Floats, outputs: Floats) -> Cells:
 def _recut(timeline: Timeline, times: Floats) -> Timeline:
     """The curves with a break at each of `times` and each jump, and as few others as will do.
 
-    Lanes idle at every break, so the pieces between two needed ones give way to a single cubic,
-    through Chebyshev points, wherever that follows them all.
+    Lanes idle at every break, so the pieces between two needed breaks are replaced by one cubic
+    through Chebyshev points, wherever that is accurate enough.
     """
     fine = timeline.split(times)
     needed = np.isin(fine.breaks, times) | fine.jumps

@@ -1,7 +1,7 @@
 """The Poisson clock that proposes each lane's events.
 
-A lane's counter is set from the replication's key and the time whenever the schedule says so, which
-brings two scenarios with the same seed back into step, and it advances only when the lane's own
+A lane's counter is set from the replication's key and the time (the salt) at each reset, which
+synchronises two scenarios with the same seed. It advances only when the lane's own
 clock fires. So a replication never depends on its neighbours.
 """
 
@@ -27,7 +27,7 @@ class Clock(NamedTuple):
 
 
 @lane_step
-def wind(keys: Lanes, salt: Lanes) -> Clock:
+def restart(keys: Lanes, salt: Lanes) -> Clock:
     """A new clock, which depends only on the keys and the salt."""
     counter = scramble(keys + salt * STRIDE)
     return Clock(exponential(counter), counter, counter)
@@ -69,7 +69,7 @@ def draw(keys: Words, salts: Words, steps: Words) -> tuple[Floats, Floats]:
 @lane_kernel
 def _draw(keys: Words, salts: Words, steps: Words, exponentials: Floats, uniforms: Floats) -> None:
     for first in range(0, len(keys), WIDTH):
-        start = wind(load(keys, first), load(salts, first)).counter
+        start = restart(load(keys, first), load(salts, first)).counter
         counter = start + load(steps, first) * STRIDE * 2
         store(exponentials, first, exponential(counter))
         store(uniforms, first, uniform(counter + STRIDE))

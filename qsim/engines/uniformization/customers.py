@@ -12,6 +12,7 @@ import numpy as np
 from qsim.core.arrays import Floats, Ints
 from qsim.core.errors import LimitError
 from qsim.engines.uniformization.schedule import Visits
+from qsim.model.markov import States
 from qsim.model.study import Study
 from qsim.replication.simulator import Lookup, Ratio
 from qsim.theory.customers import STRANDED, CustomerTables, customer_tables
@@ -21,7 +22,7 @@ _FEWEST_PIECES, _MOST_PIECES = 32, 2048
 
 
 class Quadrature(NamedTuple):
-    """Times at which to look, and the length of time that each stands for."""
+    """The nodes and weights of a rule for integrating over time."""
 
     nodes: Floats
     weights: Floats
@@ -82,15 +83,15 @@ class Customers:
         """
         present, initial = visits.present.astype(np.int64), self.study.queues[self.queue].initial
 
-        def owed(table: Floats) -> Floats:
+        def outstanding(table: Floats) -> Floats:
             ahead: Floats = np.append(0.0, table[-1].cumsum())[present]
             return ahead - float(table[0, :initial].sum())
 
-        waited = visits.waiting_time + owed(tables.finite_wait)
+        waited = visits.waiting_time + outstanding(tables.finite_wait)
         stranded = (present > 0) & (tables.stranded[-1, present - 1] > STRANDED)
         return {
             "abandon_probability": Ratio(
-                visits.abandoned + owed(tables.abandon_probability), visits.arrived
+                visits.abandoned + outstanding(tables.abandon_probability), visits.arrived
             ),
             "wait_mean": Ratio(np.where(stranded, np.inf, waited), visits.arrived - visits.lost),
         }
@@ -100,17 +101,17 @@ class Customers:
         assert tables.service_level is not None
         network, queue, rows = self.study.network, self.queue, self.node_rows[:, None]
         rates, found = network.at(self.quadrature.nodes), counts[:, queue].astype(np.int64)
+        at = States(network, counts.swapaxes(0, 1), rates.servers.T[..., None], None)
         admitted = found < tables.capacity[rows]
         chance = tables.service_level[rows, found] * admitted
         inflow = rates.arrival_rate[:, [queue]] * levels
         answered = inflow * chance
         for route in np.flatnonzero(network.route_target == queue):
             source = network.route_source[route]
-            waiting = self._waiting(counts, rates.servers, source)
             if network.route_after_abandon[route]:
-                flow = rates.abandon_rate[:, [source]] * waiting
+                flow = rates.abandon_rate[:, [source]] * at.waiting(source)
             else:
-                flow = rates.service_rate[:, [source]] * (counts[:, source] - waiting)
+                flow = rates.service_rate[:, [source]] * at.busy(source)
             flow *= rates.route_probability[:, [route]]
             if source == queue:  # It is not ahead of itself, and is never blocked.
                 answered += flow * tables.service_level[rows, found - 1]
@@ -118,15 +119,6 @@ class Customers:
                 answered += flow * chance
             inflow += flow * admitted if network.stays[queue] and source != queue else flow
         return Ratio(self.quadrature.weights @ answered, self.quadrature.weights @ inflow)
-
-    def _waiting(self, counts: Floats, servers: Floats, queue: int) -> Floats:
-        """The number waiting in any queue, `[node, replication]`."""
-        ahead, excess = self.study.network.ahead, counts[:, queue] - servers[:, [queue]]
-        rival = ahead[queue]
-        while rival >= 0:
-            excess += counts[:, rival]
-            rival = ahead[rival]
-        return np.clip(excess, 0, counts[:, queue])
 
 
 def _rows(table: Floats, rows: Ints) -> Floats:

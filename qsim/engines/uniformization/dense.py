@@ -20,7 +20,7 @@ from qsim.compiled.lanes import (
 )
 from qsim.compiled.rules import in_service, is_full
 from qsim.core.arrays import Floats
-from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.clock import fire, restart, run_out, wait
 from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, channel_rate
 
 
@@ -54,7 +54,7 @@ def _advance(
     replications, queues = len(keys), len(schedule.initial)
     for first in range(0, replications, WIDTH):
         _start(schedule, state, load(levels, first))
-        clock, events = wind(load(keys, first), schedule.salt[0]), repeat(0.0)
+        clock, events = restart(load(keys, first), schedule.salt[0]), repeat(0.0)
         for cell, length in enumerate(schedule.length):
             if schedule.output[cell] >= 0:
                 for queue in range(queues):
@@ -62,7 +62,7 @@ def _advance(
                     count = load(state.present, queue * WIDTH)
                     store(paths.counts, row * replications + first, count)
             if schedule.salt[cell]:
-                clock = wind(load(keys, first), schedule.salt[cell])
+                clock = restart(load(keys, first), schedule.salt[cell])
             remaining, elapsed = repeat(length), repeat(0.0)
             source = target = repeat(NOWHERE)
             while True:

@@ -10,8 +10,7 @@ from qsim.compiled.lanes import WIDTH
 from qsim.core.arrays import Floats
 from qsim.engines.uniformization import dense, pair, single, sparse
 from qsim.engines.uniformization.customers import Customers, Quadrature
-from qsim.engines.uniformization.layout import lay_out
-from qsim.engines.uniformization.schedule import Paths, Schedule
+from qsim.engines.uniformization.schedule import Paths, Schedule, build_schedule
 from qsim.model.study import Study
 from qsim.replication.effort import expected_events
 from qsim.replication.simulator import Block, Ratio, Sample, Sampler
@@ -29,7 +28,7 @@ _TALLIES = "arrived", "served", "abandoned", "lost", "present"
 
 
 def fastest_kernel(schedule: Schedule) -> Kernel:
-    """All that fit give the same paths, so the choice changes only the speed."""
+    """All the kernels that fit give the same paths, so the choice changes only the speed."""
     if single.fits(schedule):
         return single.advance
     if pair.fits(schedule):
@@ -39,7 +38,7 @@ def fastest_kernel(schedule: Schedule) -> Kernel:
 
 
 class NetworkSampler(Sampler):
-    """A network laid out for a kernel: the fastest, unless one is given."""
+    """Simulates a network on the fastest kernel that fits it, unless `kernel` names one."""
 
     def __init__(
         self,
@@ -59,7 +58,7 @@ class NetworkSampler(Sampler):
         outputs = np.union1d(study.points, quadrature.nodes)
         self.point_rows = np.searchsorted(outputs, study.points)
         self.node_rows = np.searchsorted(outputs, quadrature.nodes)
-        self.schedule = lay_out(network, study.points, outputs)
+        self.schedule = build_schedule(network, study.points, outputs)
         self.kernel = kernel or fastest_kernel(self.schedule)
         self.names, self.initial = network.names, network.initial
         self.place = np.argsort(network.order)
@@ -77,7 +76,7 @@ class NetworkSampler(Sampler):
         levels = np.zeros(len(keys))
         levels[: block.size] = block.levels
         paths = Paths.blank(self.schedule, len(keys))
-        if self.slow:  # Compiled code does not hear Ctrl-C, but a thread that waits for it does.
+        if self.slow:  # Ctrl-C cannot interrupt compiled code, only a thread that waits for it.
             with ThreadPool(1) as pool:
                 pool.apply(self.kernel, (self.schedule, keys, levels, paths))
         else:

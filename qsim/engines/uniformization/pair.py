@@ -22,7 +22,7 @@ from qsim.compiled.lanes import (
 )
 from qsim.compiled.rules import in_service
 from qsim.core.arrays import Floats
-from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.clock import fire, restart, run_out, wait
 from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
 
 
@@ -61,14 +61,14 @@ def _advance(
         count_a, count_b = repeat(schedule.initial[0]), repeat(schedule.initial[1])
         events = zero = repeat(0.0)
         time_spent, below = (zero, zero, zero, zero), (zero, zero, zero, zero, zero)
-        clock = wind(load(keys, first), schedule.salt[0])
+        clock = restart(load(keys, first), schedule.salt[0])
         for cell, length in enumerate(schedule.length):
             if schedule.output[cell] >= 0:
                 row = 2 * schedule.output[cell]
                 store(paths.counts, row * replications + first, count_a)
                 store(paths.counts, (row + 1) * replications + first, count_b)
             if schedule.salt[cell]:
-                clock = wind(load(keys, first), schedule.salt[cell])
+                clock = restart(load(keys, first), schedule.salt[cell])
             inlet, service_a, abandon_a, service_b, abandon_b = schedule.bound[cell]
             servers_a, servers_b = schedule.servers[cell, 0], schedule.servers[cell, -1]
             a0, a1, a2, a3, highest_a = arrivals[cell, 0]

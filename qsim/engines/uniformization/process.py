@@ -62,7 +62,7 @@ class ProcessSampler(Sampler):
     def _simulate(self, keys: Words, probes: int, margin: float) -> tuple[Floats, int]:
         """The counts at the output points, and the number of events.
 
-        Each replication goes through the cells at its own pace. A step takes it to its next
+        Each replication goes through the cells independently. A step takes it to its next
         candidate or to the end of its cell, and it drops out of the arrays at the horizon.
         """
         size, events = len(keys), 0

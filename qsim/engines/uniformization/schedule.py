@@ -13,10 +13,16 @@ import numpy as np
 
 from qsim.compiled.cubics import cubic
 from qsim.compiled.draws import Words
-from qsim.compiled.lanes import Lanes, item, lane_step, repeat, where
+from qsim.compiled.lanes import WIDTH, Lanes, item, lane_step, repeat, where
+from qsim.core import limits
 from qsim.core.arrays import Bools, Floats, Ints
+from qsim.engines.uniformization.cells import cut
+from qsim.model.network import Network
+from qsim.model.timeline import Timeline
+from qsim.theory.series import multiply
 
 NOWHERE = -1
+_ROUNDING = 1e-14  # what may be left of routing probabilities that add up to 1
 
 
 class Schedule(NamedTuple):
@@ -29,7 +35,7 @@ class Schedule(NamedTuple):
     """The output point at the cell's start, or -1."""
     salt: Words
     """What the clocks are set from at the cell's start, or 0 if they run on."""
-    restaffs: Bools
+    servers_change: Bools
 
     # queue
     initial: Floats
@@ -140,3 +146,107 @@ def channel_rate(terms: Floats, first_term: Ints, channel: int, t: Lanes) -> Lan
 def _three_terms(terms: Floats, first: int, higher: Lanes, t: Lanes) -> Lanes:
     a, b, c = item(terms, first), item(terms, first + 1), item(terms, first + 2)
     return cubic((a, b, c, higher), t)
+
+
+class _Channel(NamedTuple):
+    source: int
+    target: int
+    terms: Floats
+    lowest: Floats
+    highest: Floats
+
+
+def build_schedule(network: Network, points: Floats, outputs: Floats) -> Schedule:
+    """The schedule of a network, with its queues in `network.order`."""
+    timeline, output, salt = cut(network.timeline, points, outputs)
+    order, cells = network.order, len(output)
+    room = 2 * len(order) + len(network.route_source)
+    limits.check("curve_values", cells * room, "pieces of rates", "lengthen the step")
+    inlets, channels = _channels(network, timeline)
+    source = np.array([channel.source for channel in channels], dtype=np.int64)
+    first_channel = np.searchsorted(source, np.arange(inlets + 2 * len(order) + 1))
+
+    bound = np.zeros((cells, len(first_channel) - 1))
+    ceiling = np.full((cells, len(channels) + WIDTH), np.inf)
+    highest, certain = np.empty((2, cells, len(channels)))
+    for number, channel in enumerate(channels):
+        highest[:, number] = channel.highest
+        certain[:, number] = bound[:, channel.source] + channel.lowest
+        bound[:, channel.source] += channel.highest
+        if number + 1 < first_channel[channel.source + 1]:
+            ceiling[:, number] = bound[:, channel.source]
+
+    station = network.station[order]
+    first_queue = np.searchsorted(station, np.arange(station[-1] + 2))
+    leaders = order[first_queue[:-1]]
+    servers = np.ascontiguousarray(timeline.coefficients[:, network.servers[leaders], 0])
+    capacity = np.ascontiguousarray(servers + timeline.coefficients[:, network.room[leaders], 0])
+    return Schedule(
+        start=timeline.breaks,
+        length=np.diff(timeline.breaks, append=timeline.breaks[-1]),
+        output=output,
+        salt=salt,
+        servers_change=np.append(True, (servers[1:] != servers[:-1]).any(axis=1)),
+        initial=network.initial[order].astype(float),
+        station=station,
+        first_queue=first_queue,
+        holds_back=network.stays[leaders],
+        limited=np.flatnonzero(np.isfinite(capacity).any(axis=0)),
+        servers=servers,
+        capacity=capacity,
+        inlets=inlets,
+        first_channel=first_channel,
+        bound=bound,
+        source=source,
+        target=np.array([channel.target for channel in channels], dtype=np.int64),
+        first_term=np.cumsum([0, *(channel.terms.shape[1] for channel in channels)]),
+        terms=np.ascontiguousarray(np.hstack([np.empty((cells, 0)), *(c.terms for c in channels)])),
+        highest=highest,
+        ceiling=ceiling,
+        certain=certain,
+    )
+
+
+def _channels(network: Network, timeline: Timeline) -> tuple[int, list[_Channel]]:
+    """The number of inlets, and the channels that ever flow, in the order of their sources.
+
+    Arrivals come first, so that a change in capacity does not change which draws are arrivals.
+    """
+    place, curves = np.argsort(network.order), timeline.coefficients
+    lowest, highest = timeline.bounds()
+    always = np.zeros_like(curves[:, :1]) + np.array([1.0, 0, 0, 0])
+
+    fed = [
+        curve for curve in enumerate(network.arrival[network.order]) if highest[:, curve[1]].any()
+    ]
+    inlets = max(-(-len(fed) // WIDTH), 1)
+    channels = [
+        _Channel(n // WIDTH, queue, _trim(curves[:, curve]), lowest[:, curve], highest[:, curve])
+        for n, (queue, curve) in enumerate(fed)
+    ]
+    for queue in network.order:
+        for kind, rate in enumerate((network.service[queue], network.abandon[queue])):
+            if not highest[:, rate].any():
+                continue
+            routes = (network.route_source == queue) & (network.route_after_abandon == kind)
+            shares = curves[:, network.route_probability[routes]]
+            shares = np.hstack([shares, always - shares.sum(axis=1, keepdims=True)])
+            least, most = Timeline(timeline.breaks, shares, timeline.jumps).bounds()
+            channels += [
+                _Channel(
+                    inlets + 2 * place[queue] + kind,
+                    target,
+                    _trim(multiply(curves[:, rate], shares[:, n])),
+                    lowest[:, rate] * least[:, n],
+                    highest[:, rate] * most[:, n],
+                )
+                for n, target in enumerate([*place[network.route_target[routes]], NOWHERE])
+                if most[:, n].max() > (_ROUNDING if target == NOWHERE else 0.0)
+            ]
+    return inlets, channels
+
+
+def _trim(terms: Floats) -> Floats:
+    """The polynomials with 1, 4 or 7 terms: the fewest that hold them."""
+    needed = next(count for count in (1, 4, 7) if not terms[:, count:].any())
+    return np.maximum(terms[:, :1], 0.0) if needed == 1 else terms[:, :needed]

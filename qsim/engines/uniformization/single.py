@@ -17,7 +17,7 @@ from qsim.compiled.lanes import (
 )
 from qsim.compiled.rules import in_service, is_full
 from qsim.core.arrays import Floats
-from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.clock import fire, restart, run_out, wait
 from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule
 
 
@@ -45,12 +45,12 @@ def _advance(
         level = load(levels, first)
         count = repeat(schedule.initial[0])
         served = departed = lost = busy_time = waiting_time = repeat(0.0)
-        clock = wind(load(keys, first), schedule.salt[0])
+        clock = restart(load(keys, first), schedule.salt[0])
         for cell, length in enumerate(schedule.length):
             if schedule.output[cell] >= 0:
                 store(paths.counts, schedule.output[cell] * replications + first, count)
             if schedule.salt[cell]:
-                clock = wind(load(keys, first), schedule.salt[cell])
+                clock = restart(load(keys, first), schedule.salt[cell])
             arrivals_end = level * schedule.bound[cell, 0]
             service_rate, abandon_rate = schedule.bound[cell, 1], schedule.bound[cell, 2]
             servers, capacity = schedule.servers[cell, 0], schedule.capacity[cell, 0]

@@ -25,7 +25,7 @@ from qsim.compiled.lanes import (
 )
 from qsim.compiled.rules import in_service, is_full
 from qsim.core.arrays import Floats, Ints
-from qsim.engines.uniformization.clock import fire, run_out, wait, wind
+from qsim.engines.uniformization.clock import fire, restart, run_out, wait
 from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, channel_rate
 
 # Row i is 1 for the children after the i-th: those whose running sums include it.
@@ -89,7 +89,7 @@ def _advance(schedule: Schedule, keys: Words, levels: Floats, state: _State, pat
     for first in range(0, len(keys), WIDTH):
         for lane in range(WIDTH):
             _start(schedule, state, lane, levels[first + lane])
-        clock = wind(load(keys, first), schedule.salt[0])
+        clock = restart(load(keys, first), schedule.salt[0])
         for cell, length in enumerate(schedule.length):
             for lane in range(WIDTH):
                 if schedule.output[cell] >= 0:
@@ -98,7 +98,7 @@ def _advance(schedule: Schedule, keys: Words, levels: Floats, state: _State, pat
                         counts[queue, first + lane] = _count(schedule, state.size[lane], queue)
                 _enter(schedule, cell, state, lane)
             if schedule.salt[cell]:
-                clock = wind(load(keys, first), schedule.salt[cell])
+                clock = restart(load(keys, first), schedule.salt[cell])
             remaining = repeat(length)
             while True:
                 rate = load(state.rate, 0)
@@ -148,9 +148,11 @@ def _count(schedule: Schedule, size: Floats, queue: int) -> float:
 @lane_step
 def _enter(schedule: Schedule, cell: int, state: _State, lane: int) -> None:
     """Take up a cell's servers and bounds. Summing afresh also keeps rounding from building up."""
-    if cell == 0 or schedule.restaffs[cell]:
+    if cell == 0 or schedule.servers_change[cell]:
         for station in range(schedule.servers.shape[1]):
-            _seat(schedule, cell, state, lane, station, NOWHERE, 0.0, schedule.start[cell])
+            _assign_servers(
+                schedule, cell, state, lane, station, NOWHERE, 0.0, schedule.start[cell]
+            )
     tree, size, bound = state.tree[lane], state.size[lane], schedule.bound[cell]
     last_node = (state.first_leaf + len(size) - 1) >> _SHIFT
     for node in range(last_node + 1):
@@ -259,7 +261,7 @@ def _change(
     """Add a customer to a queue or take one from it."""
     station = item(schedule.station, queue)
     if item(schedule.first_queue, station + 1) - item(schedule.first_queue, station) > 1:
-        _seat(schedule, cell, state, lane, station, queue, change, t)
+        _assign_servers(schedule, cell, state, lane, station, queue, change, t)
         return
     higher = _count(schedule, state.size[lane], queue) + max(change, 0.0)
     in_line = higher > item(schedule.servers[cell], station)
@@ -267,7 +269,7 @@ def _change(
 
 
 @lane_step
-def _seat(
+def _assign_servers(
     schedule: Schedule,
     cell: int,
     state: _State,
