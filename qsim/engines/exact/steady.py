@@ -57,7 +57,7 @@ def solve(study: Study, tolerance: float) -> Estimates:
 
 
 def settle(resolvent: Callable[[Floats], Floats], start: Floats) -> Floats:
-    """The long-run distribution from `start`, by inverse iteration of the map from p to (ε − Qᵀ)⁻¹p.
+    """The long-run distribution from `start`, by iterating the map from p to (ε − Qᵀ)⁻¹p.
 
     Each round runs the chain for an exponential time of mean 1/ε. Unlike the balance equations
     alone, this also serves a chain with absorbing states or several closed classes.
