@@ -1,5 +1,6 @@
 """What happens to a customer at a Markovian first-come-first-served station."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,8 @@ class CustomerTables(NamedTuple):
     """The chance of being left in such a line."""
     service_level: Floats | None
     """The chance of being in service at some time within `answer_within`, if there is one."""
-    capacity: Floats
-    """Servers plus waiting room, `[time]`."""
+    served_wait: Floats | None
+    """The mean wait, counting as 0 that of one who abandons. Only where nothing varies in time."""
 
     @property
     def wait_mean(self) -> Floats:
@@ -35,23 +36,58 @@ class CustomerTables(NamedTuple):
             return self.finite_wait
         return np.where(self.stranded > STRANDED, np.inf, self.finite_wait)
 
-    @property
-    def admitted(self) -> Floats:
-        """1 where an arrival who finds that number gets in, and 0 where it is blocked."""
-        return (np.arange(self.stranded.shape[1]) < self.capacity[:, None]).astype(float)
-
-    def for_arrivals(self) -> dict[str, Floats]:
-        """Each metric by the number that an arrival finds, with 0 where it is blocked.
-
-        Divide the average of `wait_mean` by that of `admitted`.
-        """
+    def by_metric(self) -> dict[str, Floats]:
+        """The tables that give a metric when they are averaged over the numbers found."""
         tables = {"abandon_probability": self.abandon_probability, "wait_mean": self.wait_mean}
         if self.service_level is not None:
             tables["service_level"] = self.service_level
-        if self.capacity.min() >= self.stranded.shape[1]:
-            return tables
-        admitted = self.admitted
-        return {name: np.where(admitted, table, 0.0) for name, table in tables.items()}
+        return tables
+
+
+class Line(NamedTuple):
+    """The customers who join a first-come-first-served line in steady state."""
+
+    admitted: float
+    """The rate of all who are admitted, whether or not they wait."""
+    joining: Floats
+    """The rates of those who find all the servers busy and 0, 1, 2 ... waiting."""
+    drain: float
+    """The rate at which the servers together finish."""
+    abandon: float
+
+    def longer_than(self, time: float) -> float:
+        """The rate of those who wait for longer than `time`: see `backward.answered_in_line`."""
+        from scipy import special
+
+        stages, chances = np.arange(1.0, len(self.joining) + 1), np.ones(len(self.joining))
+        if self.drain and self.abandon:
+            spent = -np.expm1(-self.abandon * time)
+            chances = 1 - special.betainc(stages, self.drain / self.abandon, spent)
+        elif self.drain:
+            chances = special.gammaincc(stages, self.drain * time)
+        return float(np.exp(-self.abandon * time) * (self.joining @ chances))
+
+
+def wait_percentile(lines: Sequence[Line], level: float) -> float:
+    """The wait that `level` percent of those admitted to these lines do not exceed."""
+    from scipy.optimize import brentq
+
+    beyond = (1 - level / 100) * sum(line.admitted for line in lines)
+    if not beyond > 0:
+        return np.nan
+    if sum(line.joining.sum() for line in lines) <= beyond:
+        return 0.0
+
+    def excess(time: float) -> float:
+        return sum(line.longer_than(time) for line in lines) - beyond
+
+    moving = [line for line in lines if line.drain + line.abandon > 0]
+    if sum(line.joining.sum() for line in lines if line.drain + line.abandon == 0) >= beyond:
+        return np.inf
+    high = max(1 / (line.drain + line.abandon) for line in moving)
+    while excess(high) > 0:
+        high *= 4
+    return float(brentq(excess, 0.0, high, xtol=1e-14 * high, rtol=1e-10))
 
 
 class _Cells(NamedTuple):
@@ -66,24 +102,25 @@ def has_customer_tables(study: Study, queue: int) -> bool:
     """Whether a customer's wait in this queue depends only on the number ahead of it there.
 
     It does at a Markovian station with one class, and for the first class under pre-emptive
-    priority with unlimited room, unless a full station downstream can hold customers back.
+    priority with unlimited room and no balking, unless a full station downstream can hold
+    customers back.
     """
     if study.process or study.clock == "discrete":
         return False
     own, network = study.queues[queue], study.network
     if any(law and not law.is_exponential for law in (own.service, own.patience)):
         return False
+    if own.discipline in ("lifo", "processor-sharing") and own.discipline in study.features:
+        return False
     if own.when_servers_drop == "finish" and "finish" in study.features:
         return False
     for other in np.flatnonzero(network.station == network.station[queue]):
         outranked = study.queues[other].priority > own.priority
-        ignored = own.discipline == "preemptive-priority" and own.waiting_room.constant == np.inf
+        ignored = own.discipline == "preemptive-priority" and not (own.has_room_limit or own.balk)
         if other != queue and not (outranked and ignored):
             return False
     return not any(
-        target.station != own.station
-        and target.when_full == "stay"
-        and target.waiting_room.constant != np.inf
+        target.station != own.station and target.when_full == "stay" and target.has_room_limit
         for target in (study.queues[n] for n in network.route_target[network.route_source == queue])
     )
 
@@ -131,14 +168,16 @@ def customer_tables(
     level = None
     if (within := study.answer_within) is not None:
         level = np.broadcast_to(_service_level(cells, rows, within, width), shape)
-    own = study.queues[queue]
-    staffed = own.servers(times) if servers is None else _step_values(servers, times)
+    served_wait = None
+    if len(cells.breaks) == 1 and not stops:
+        stages = np.minimum(place, 1) / (count * service + abandon * np.maximum(place, 1))
+        served_wait = np.broadcast_to((1 - abandons) * stages.cumsum(), shape)
     return CustomerTables(
         np.broadcast_to(abandons, shape),
         np.broadcast_to(wait, shape),
         np.broadcast_to(stranded, shape),
         level,
-        staffed + own.waiting_room(times),
+        served_wait,
     )
 
 

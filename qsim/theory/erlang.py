@@ -58,6 +58,9 @@ def erlang(
     with np.errstate(invalid="ignore"):
         metrics = standard_moments(*columns[:4])
     metrics.update(zip(_NAMES, columns[_WAITING:_SIZE], strict=True))
+    metrics["all_busy_probability"] = metrics["delay_probability"].copy()
+    if np.isfinite(waiting_room).any():
+        metrics["full_probability"] = metrics["blocking_probability"].copy()
     if answer_within is None:
         del metrics["service_level"]
     return metrics

@@ -1,49 +1,128 @@
 """From the distribution of the number in a queue to its metrics."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qsim.core.arrays import Floats, Ints
+from qsim.model.markov import States
 from qsim.model.study import Study
 from qsim.theory.customers import STRANDED, customer_tables, has_customer_tables
+from qsim.theory.totals import Sums, customer_ratios, divide
 
 _NO_SPREAD = 1e-12
 
 
+class Arrivals(NamedTuple):
+    """The flow of customers into a queue at some times."""
+
+    sums: Sums
+    """The rates `[time]` of those who are "offered", "delayed", "refused" and "admitted"."""
+    counts: Ints
+    found: Floats
+    """The rate `[time, j]` of those who are admitted and find `counts[time, j]` others there."""
+
+
 def station_metrics(
-    study: Study, queue: int, distribution: Floats, first: ArrayLike = 0
+    study: Study,
+    queue: int,
+    distribution: Floats,
+    first: ArrayLike = 0,
+    routed: ArrayLike | None = None,
 ) -> dict[str, Floats]:
     """Every metric `[point]` that follows from the distribution of one queue's count.
 
-    `distribution[point, j]` is the probability of `first + j` present, where `first` is one
-    number or one for each point. The four moments are always there. Waiting, busy, delay and
-    blocking are there if the queue has its station to itself, and the metrics of a customer if
-    it `has_customer_tables`.
+    The four moments are always there. Waiting, busy and the probabilities of delay and blocking
+    are there if the queue has its station to itself, and waits, abandonment and service level if
+    they depend only on the number ahead in the queue.
+
+    Args:
+        queue: its place in `study.queues`.
+        distribution: `[point, j]`, the probability of `first + j` present.
+        first: one number, or one for each point.
+        routed: `[point, j]`, the rate at which customers come from other queues given that count,
+            before any are refused. If there are such routes and it is not given, arrivals are
+            taken to find what an observer does.
     """
     counts = np.reshape(first, (-1, 1)) + np.arange(distribution.shape[1])
     metrics = moments(distribution, counts)
     if study.process:
         return metrics
-    network = study.network
-    if (network.station == network.station[queue]).sum() == 1:
-        rates = network.at(np.nan_to_num(study.points))
-        servers, capacity = rates.servers[:, queue, None], rates.capacity[:, queue, None]
-        metrics["waiting"] = _average(distribution, np.maximum(counts - servers, 0))
-        metrics["busy"] = _average(distribution, np.minimum(counts, servers))
-        metrics["delay_probability"] = _average(distribution, counts >= servers)
-        if study.queues[queue].waiting_room.constant != np.inf:
-            metrics["blocking_probability"] = _average(distribution, counts >= capacity)
-    if has_customer_tables(study, queue):
-        metrics |= _customer_metrics(study, queue, distribution, counts)
+    network, own, times = study.network, study.queues[queue], np.nan_to_num(study.points)
+    alone = (network.station == network.station[queue]).sum() == 1
+    tabulated = has_customer_tables(study, queue)
+    if alone:
+        at = States.over_time(study, network.at(times), {queue: counts})
+        outsider = at.finding(queue)
+        metrics["waiting"] = np.vecdot(distribution, at.waiting(queue))
+        metrics["busy"] = np.vecdot(distribution, at.busy(queue))
+        metrics["all_busy_probability"] = np.vecdot(distribution, outsider.all_busy)
+        if own.has_room_limit:
+            metrics["full_probability"] = _average(distribution, 1 - outsider.room)
+    if alone or tabulated:
+        flow = arrivals(study, queue, times, distribution, counts, routed)
+        sums = flow.sums | (expectations(study, queue, times, flow) if tabulated else {})
+        ratios = customer_ratios(sums, [own])
+        metrics |= {name: divide(*pair) for name, pair in ratios.items()}
     return metrics
+
+
+def arrivals(
+    study: Study,
+    queue: int,
+    times: Floats,
+    distribution: Floats,
+    counts: Ints,
+    routed: ArrayLike | None = None,
+) -> Arrivals:
+    """Weight each count by the flow into the queue from it. The arguments are as above."""
+    network, rates = study.network, study.network.at(times)
+    at = States.over_time(study, rates, {queue: counts})
+    if routed is None and (network.route_source[network.route_target == queue] != queue).any():
+        inflows = [(1.0, at.finding(queue))]
+    else:
+        inflows = list(at.inflows(queue, rates, routed=routed))
+    shifts, width = [found.shift for _, found in inflows], distribution.shape[1]
+    least = min(shifts)
+    admitted = np.zeros((len(distribution), width + max(shifts) - least))
+    sums: Sums = dict.fromkeys(("offered", "delayed", "refused"), 0.0)
+    for rate, found in inflows:
+        flow = distribution * rate
+        sums["offered"] += flow.sum(axis=1)
+        sums["delayed"] += np.vecdot(flow, found.delayed)
+        sums["refused"] += _average(flow, 1 - found.admitted)
+        admitted[:, found.shift - least :][:, :width] += flow * found.admitted
+    sums["admitted"] = admitted.sum(axis=1)
+    others = np.maximum(counts[:, :1] + least + np.arange(admitted.shape[1]), 0)
+    return Arrivals(sums, others, admitted)
+
+
+def expectations(study: Study, queue: int, times: Floats, flow: Arrivals) -> Sums:
+    """What the flow can expect: the sums `[time]` of its waits, abandonments and so on."""
+    tables = customer_tables(study, queue, int(flow.counts.max()) + 1, times)
+
+    def expected(table: Floats) -> Floats:
+        if table.strides[0] == 0:
+            return np.vecdot(flow.found, table[0, flow.counts])
+        return np.vecdot(flow.found, np.take_along_axis(table, flow.counts, axis=1))
+
+    sums = {"abandons": expected(tables.abandon_probability), "wait": expected(tables.finite_wait)}
+    if tables.stranded[:, -1].any():
+        sums["wait"][expected(tables.stranded) > STRANDED * flow.sums["admitted"]] = np.inf
+    if tables.service_level is not None:
+        sums["answered"] = expected(tables.service_level)
+    if tables.served_wait is not None:
+        sums["served_wait"] = expected(tables.served_wait)
+    return sums
 
 
 def moments(distribution: Floats, counts: Floats | Ints) -> dict[str, Floats]:
     """Mean, variance, skewness and excess kurtosis along the last axis."""
-    mean = _average(distribution, counts)
+    mean = np.vecdot(distribution, counts)
     offset = counts - mean[..., None]
     square = offset * offset
-    central = (_average(distribution, square * factor) for factor in (1, offset, square))
+    central = (np.vecdot(distribution, factor) for factor in (square, square * offset, square**2))
     return standard_moments(mean, *central)
 
 
@@ -56,24 +135,6 @@ def standard_moments(
     return {"mean": mean, "variance": second, **shape}
 
 
-def _customer_metrics(
-    study: Study, queue: int, distribution: Floats, counts: Ints
-) -> dict[str, Floats]:
-    tables = customer_tables(study, queue, int(counts.max()) + 1)
-    admitted = distribution * (counts < tables.capacity[:, None])
-
-    def seen(table: Floats) -> Floats:
-        whole = counts.shape == (1, table.shape[1])
-        return _average(admitted, table if whole else np.take_along_axis(table, counts, axis=1))
-
-    share = admitted.sum(axis=1)
-    share = np.where(share > 0, share, np.nan)
-    wait = np.where(seen(tables.stranded) > STRANDED * share, np.inf, seen(tables.finite_wait))
-    metrics = {"abandon_probability": seen(tables.abandon_probability), "wait_mean": wait / share}
-    if tables.service_level is not None:
-        metrics["service_level"] = seen(tables.service_level)
-    return metrics
-
-
 def _average(distribution: Floats, values: ArrayLike) -> Floats:
-    return np.vecdot(distribution, values)
+    """`np.vecdot`, for values that may be one number."""
+    return np.vecdot(distribution, np.broadcast_to(values, distribution.shape))

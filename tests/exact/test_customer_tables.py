@@ -56,7 +56,7 @@ def test_tables_match_a_customer_followed_forwards(keys):
     study = desk(**keys)
     tables = customer_tables(study, 0, 9)
     for point, ahead in [(0, 8), (3, 2), (5, 4), (16, 5)]:
-        found = [table[point, ahead] for table in tables.for_arrivals().values()]
+        found = [table[point, ahead] for table in tables.by_metric().values()]
         assert found == pytest.approx(follow(study, study.points[point], ahead), abs=2e-7)
 
 
@@ -64,11 +64,10 @@ def test_steps_can_replace_the_servers():
     steps = [0, 1, 2.5], [4, 1, 3]
     for keys in ({}, {"abandon_rate": "1 + t"}):
         study = desk(servers={"at": steps[0], "values": steps[1]}, waiting_room=2, **keys)
-        written = customer_tables(study, 0, 12).for_arrivals()
+        written = customer_tables(study, 0, 12).by_metric()
         passed = customer_tables(desk(waiting_room=2, **keys), 0, 12, servers=steps)
-        for metric, table in passed.for_arrivals().items():
+        for metric, table in passed.by_metric().items():
             assert table == pytest.approx(written[metric], abs=1e-9)
-            assert not table[4, 3:].any()
 
 
 def test_a_line_that_stops_for_ever():

@@ -44,7 +44,7 @@ def solve(study: Study) -> Estimates:
     estimates = Estimates(study)
     for metric, values in metrics.items():
         for name, value, places in zip(names, values, room, strict=True):
-            if metric != "blocking_probability" or places < np.inf:
+            if metric not in ("blocking_probability", "full_probability") or places < np.inf:
                 estimates.add(metric, value, name)
     for first, second in itertools.combinations(names, 2):
         estimates.add("covariance", 0.0, first, second)

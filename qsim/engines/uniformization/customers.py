@@ -69,9 +69,12 @@ class Customers:
             except LimitError as error:
                 raise LimitError(f"{error}, or use the method uniformization:waits=false") from None
             rows = np.searchsorted(self.times, self.study.points)
-            at_points = {name: Lookup(_rows(t, rows)) for name, t in tables.for_arrivals().items()}
-            if self.study.queues[self.queue].waiting_room.constant != np.inf:
-                at_points["wait_mean"] = Lookup(at_points["wait_mean"][0], tables.admitted[rows])
+            at_points = {name: Lookup(_rows(t, rows)) for name, t in tables.by_metric().items()}
+            if self.study.queues[self.queue].has_room_limit:
+                capacity = self.study.network.at(self.study.points).capacity[:, [self.queue]]
+                admitted = np.arange(width) < capacity
+                at_points = {k: Lookup(np.where(admitted, t[0], 0)) for k, t in at_points.items()}
+                at_points["wait_mean"] = Lookup(at_points["wait_mean"][0], admitted)
             self._by_width[width] = _Tables(at_points, tables)
         return self._by_width[width]
 
@@ -102,7 +105,7 @@ class Customers:
         network, queue, rows = self.study.network, self.queue, self.node_rows[:, None]
         rates, found = network.at(self.quadrature.nodes), counts[:, queue].astype(np.int64)
         at = States(network, counts.swapaxes(0, 1), rates.servers.T[..., None], None)
-        admitted = found < tables.capacity[rows]
+        admitted = found < rates.capacity[:, [queue]]
         chance = tables.service_level[rows, found] * admitted
         inflow = rates.arrival_rate[:, [queue]] * levels
         answered = inflow * chance
