@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.core.errors import ModelError, QsimError, brief
-from qsim.model import intervals
-from qsim.model.expression import Formula
+from qsim.model.expressions import intervals
+from qsim.model.expressions.formula import Formula
+from qsim.model.expressions.tracing import Bounder, trace
 from qsim.model.keys import check_keys, located
 from qsim.model.timeline import Timeline, tidy
-from qsim.model.tracing import Bounder, trace
 from qsim.model.units import duration, number
 
 CurveLike: TypeAlias = float | str | Mapping[str, Any] | Callable[[Any], Any]
@@ -277,9 +277,9 @@ def _checked(values: Floats, kind: Kind, t: Floats | None = None) -> Floats:
                 (values >= 1e15) & (kind != "count" or np.isfinite(values))
             ),
         }
-    for mend, wrong in faults.items():
+    for advice, wrong in faults.items():
         if np.any(wrong):
             first = np.argmax(wrong)
             when = "" if t is None else f" at t = {t.flat[first]:g}"
-            raise ModelError(f"is {values.flat[first]:g}{when}, but {mend}")
+            raise ModelError(f"is {values.flat[first]:g}{when}, but {advice}")
     return np.clip(whole if kind == "count" else values, 0, 1 if kind == "probability" else None)

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.core.errors import ModelError, brief, suggest
-from qsim.model import laws
 from qsim.model.curve import Curve, make_curve
 from qsim.model.keys import Table, check_keys, located
+from qsim.model.laws import basic as laws
 from qsim.model.units import duration, number
 
 

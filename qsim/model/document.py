@@ -77,15 +77,15 @@ def edit(document: dict[str, Any], key: str, value: Any) -> None:
         parts.insert(0, "study")
     elif parts[0] not in ("format", "study", *TOP_KEYS):
         if not stations:
-            mend = suggest(parts[0], [*STUDY_KEYS, "process"])
-            raise ModelError(f"a JumpProcess has no such key; {mend}", dotted(*parts))
+            advice = suggest(parts[0], [*STUDY_KEYS, "process"])
+            raise ModelError(f"a JumpProcess has no such key; {advice}", dotted(*parts))
         lone = len(stations) == 1 and parts[0].partition("/")[0] not in stations
         parts = ["stations", *(stations if lone else ()), *parts]
     if parts[0] == "stations" and len(parts) > 2:
         parts[1:2] = parts[1].split("/")
         if parts[1] not in stations:
-            mend = suggest(parts[1], stations)
-            raise ModelError(f"there is no station {brief(parts[1])}; {mend}", dotted(*parts))
+            advice = suggest(parts[1], stations)
+            raise ModelError(f"there is no station {brief(parts[1])}; {advice}", dotted(*parts))
         if parts[2] in stations[parts[1]].get("classes", ()):
             parts.insert(2, "classes")
     if parts[0] == "pools" and len(parts) > 2 and parts[1] not in pools:
@@ -98,8 +98,8 @@ def edit(document: dict[str, Any], key: str, value: Any) -> None:
     if value is not None:
         table[parts[-1]] = value
     elif table.pop(parts[-1], None) is None:
-        mend = suggest(parts[-1], table)
-        raise ModelError(f"there is no such key to remove; {mend}", dotted(*parts))
+        advice = suggest(parts[-1], table)
+        raise ModelError(f"there is no such key to remove; {advice}", dotted(*parts))
 
 
 def parse(text: str) -> dict[str, Any]:

@@ -21,7 +21,7 @@ _ROUNDING = 1e-10
 _SLACK = 1e-6
 _DOUBT = 0.8  # the part of an Erlang formula's flow that is counted on where it is not exact
 _ROUNDS = 30
-_MEND = 'add servers, abandonment or a finite waiting_room, or use over = "time"'
+_ADVICE = 'add servers, abandonment or a finite waiting_room, or use over = "time"'
 
 
 def check_stable(study: Study) -> None:
@@ -50,7 +50,10 @@ def _check_discrete(queue: Queue, periods: int) -> None:
     if _overloaded(arriving, drain, bool(regular and set(departures) <= {0, 1})):
         load, staffed = (arriving / leaving, drain / leaving) if leaving else (math.inf, servers[0])
         _refuse(
-            queue, load, staffed, mend='add servers or a finite waiting_room, or use over = "time"'
+            queue,
+            load,
+            staffed,
+            advice='add servers or a finite waiting_room, or use over = "time"',
         )
 
 
@@ -61,10 +64,10 @@ def _overloaded(load: float, servers: float, regular: bool = False) -> bool:
 
 
 def _refuse(
-    queue: Queue, load: float, servers: float, bound: str = "", mend: str = _MEND
+    queue: Queue, load: float, servers: float, bound: str = "", advice: str = _ADVICE
 ) -> NoReturn:
     count = f"{servers:.6g} server{'' if servers == 1 else 's'}"
-    cause = f"its load is {bound}{load:.6g} on {count}, so the line grows without end; {mend}"
+    cause = f"its load is {bound}{load:.6g} on {count}, so the line grows without end; {advice}"
     if load == math.inf:
         cause = 'customers arrive and never leave; give them a way out, or use over = "time"'
     raise ModelError(f"unstable, with no steady state: {cause}", dotted("stations", queue.station))
@@ -155,11 +158,13 @@ class _Flows:
             tight = patient[queue] and _overloaded(loads[queue], servers[queue], self.regular)
             if tight or loads[queue] > servers[queue] * (1 + _SLACK) + _ROUNDING:
                 held = servers[queue] < min(rates.servers[queue], 1e15)
-                mend = (
-                    "its servers are held up by a full station, so enlarge that" if held else _MEND
+                advice = (
+                    "its servers are held up by a full station, so enlarge that"
+                    if held
+                    else _ADVICE
                 )
-                mend = mend if patient[queue] else 'add servers, or use over = "time"'
-                _refuse(self.queues[queue], loads[queue], servers[queue], "at least ", mend)
+                advice = advice if patient[queue] else 'add servers, or use over = "time"'
+                _refuse(self.queues[queue], loads[queue], servers[queue], "at least ", advice)
         if piling.max() > _SLACK:
             _refuse(self.queues[piling.argmax()], math.inf, 0)
 

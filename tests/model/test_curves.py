@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import qsim
 from qsim.model.curve import make_curve
-from qsim.model.expression import Formula
+from qsim.model.expressions.formula import Formula
 
 
 def traced(spec, end=20.0, kind="rate"):

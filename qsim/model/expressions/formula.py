@@ -16,7 +16,7 @@ import numpy as np
 from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.core.errors import ModelError, brief, suggest
-from qsim.model import intervals
+from qsim.model.expressions import intervals
 from qsim.model.units import number
 
 

@@ -1,0 +1,3 @@
+"""The probability laws behind `Distribution`."""
+
+from qsim.model.laws.basic import Hyperexponential as Hyperexponential
