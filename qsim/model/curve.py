@@ -123,7 +123,7 @@ class Traced(Curve):
 
 @dataclass(frozen=True)
 class Scaled(Curve):
-    """A rate times a demand level."""
+    """A curve times a constant, such as a rate times a demand level."""
 
     base: Curve
     factor: float
@@ -165,6 +165,8 @@ def reciprocal(mean: Curve) -> Curve:
     """The rate that goes with a mean duration."""
     if isinstance(mean, Steps):
         return replace(mean, kind="rate", values=tuple(1 / value for value in mean.values))
+    if isinstance(mean, Scaled):
+        return Scaled("rate", reciprocal(mean.base), 1 / mean.factor)
     bounder = mean.bounder if isinstance(mean, Traced) else None
     bounds = bounder and functools.partial(_reciprocal_bounds, bounder)
     return Traced("rate", functools.partial(_reciprocal, mean), bounds)

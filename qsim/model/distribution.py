@@ -2,101 +2,78 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qsim.core import limits
 from qsim.core.arrays import Floats
-from qsim.core.errors import ModelError, brief, suggest
-from qsim.model.curve import Curve, make_curve
+from qsim.core.errors import ModelError, brief
+from qsim.model.curve import Curve, Scaled, make_curve
 from qsim.model.keys import Table, check_keys, located
-from qsim.model.laws import basic as laws
+from qsim.model.laws import basic, derived, families, from_scipy
+from qsim.model.laws.families import DURATIONS, FAMILIES, MODIFIERS
 from qsim.model.units import duration, number
 
-
-class _Family(NamedTuple):
-    keys: tuple[str, ...]
-    scv: Callable[..., float]
-    law: Callable[..., Any]
-
-
-def _gamma(mean: float, scv: float) -> Any:
-    return laws.scipy_law("gamma", 1 / scv, scale=mean * scv)
-
-
-def _given_scv(law: Callable[[float, float], Any]) -> _Family:
-    return _Family(("mean", "scv"), lambda mean, scv: scv, law)
-
-
-_FAMILIES = {
-    "exponential": _Family(("mean",), lambda mean: 1, lambda m: laws.scipy_law("expon", scale=m)),
-    "erlang": _Family(("mean", "k"), lambda mean, k: 1 / k, lambda mean, k: _gamma(mean, 1 / k)),
-    "hyperexponential": _given_scv(laws.Hyperexponential),
-    "gamma": _given_scv(_gamma),
-    "lognormal": _given_scv(laws.lognormal),
-    "weibull": _given_scv(laws.weibull),
-    "uniform": _Family(
-        ("low", "high"),
-        lambda low, high: ((high - low) / (high + low)) ** 2 / 3,
-        lambda low, high: laws.scipy_law("uniform", loc=low, scale=high - low),
-    ),
-    "deterministic": _Family(("mean",), lambda mean: 0, lambda mean: laws.Atoms([mean])),
-    "empirical": _Family(("values",), lambda v: np.var(np.divide(v, np.mean(v))), laws.Atoms),
-    "poisson": _Family(("mean",), lambda mean: 1 / mean, lambda m: laws.scipy_law("poisson", m)),
-    "negative-binomial": _Family(
-        ("mean", "variance"), lambda mean, variance: variance / mean**2, laws.negative_binomial
-    ),
-}
 _SCIPY = "scipy"
-_TAIL = 1e-15
-_SMALLEST, _LARGEST = 1e-15, 1e15
+_COUNTS = ("poisson", "negative-binomial")
 
 
 class Distribution:
     """A distribution on the non-negative numbers: `Distribution("erlang", mean=2, k=3)`.
 
-    The names and parameters are those of the model file. A frozen `scipy.stats` distribution
-    may stand in place of the name; its `name` is then "scipy".
+    The names and parameters are those of the model file. A `scipy.stats` distribution may stand
+    in place of the name. `shift` is added to each value, and then `low` and `high` truncate;
+    `mean` and `scv` describe the result.
     """
 
-    def __init__(self, dist: Any, **parameters: Any) -> None:
-        if hasattr(dist, "rvs") and hasattr(dist, "dist"):
-            check_keys(parameters)
-            name, given = _SCIPY, {"law": dist}
-            mean, scv = _scipy_summary(dist)
-        elif isinstance(dist, str) and dist in _FAMILIES:
-            name, given = dist, _checked(dist, parameters)
-            mean = float(given.get("mean") or np.mean(given.get("values", [*given.values()])))
-            if mean < _SMALLEST and dist != "deterministic":
-                raise ModelError("the mean must be above 0; give at least one positive value")
-            scv = float(_FAMILIES[name].scv(*given.values()))
+    def __init__(self, /, dist: Any, **parameters: Any) -> None:
+        if isinstance(dist, Distribution | Mapping):
+            check_keys(parameters, optional=MODIFIERS)
+            dist, parameters = "mixture", {"parts": [dist], **parameters}
+        if from_scipy.is_scipy(dist):
+            check_keys(parameters, optional=MODIFIERS)
+            self._family, self._own = _SCIPY, {"law": from_scipy.frozen(dist)}
         else:
-            raise ModelError(
-                f"unknown distribution {brief(dist)}; {suggest(dist, _FAMILIES)}", "dist"
-            )
-        self._fields = name, Table(given), mean, scv
+            families.check_name(dist)
+            self._family, self._own = dist, families.family_parameters(dist, parameters)
+        if "parts" in self._own:
+            self._own["parts"] = _read_parts(self._own["parts"], None)
+        self._modifiers = families.modifiers(parameters, self._own)
+        if self._family != _SCIPY and self._modifiers.get("shift", 0) >= 0:
+            self._modifiers = {k: v for k, v in self._modifiers.items() if v != MODIFIERS[k]}
+        self._mean, self._scv = self._summary()
+        if "mean" in parameters and "mean" not in self._own:
+            with located("mean"):
+                implied = float(self._unmodified.mean())
+                if not math.isclose(number(parameters["mean"]), implied, rel_tol=1e-3):
+                    raise ModelError(f"the other keys give a mean of {implied:g}; remove this one")
 
     @property
     def name(self) -> str:
-        return self._fields[0]
+        """The family, or "scipy", after any of the words "truncated", "shifted" and "weighted"."""
+        words = {
+            "truncated": self._modifiers.keys() - {"shift"},
+            "shifted": "shift" in self._modifiers,
+            "weighted": self._family == "empirical" and "weights" in self._own,
+        }
+        return " ".join([*(word for word, applies in words.items() if applies), self._family])
 
-    @property
+    @cached_property
     def parameters(self) -> Mapping[str, Any]:
-        """The family's keys. A uniform distribution always has `low` and `high`."""
-        return self._fields[1]
+        """The family's keys, with `scv` for `sd`. A uniform one always has `low` and `high`."""
+        return Table(self._own | self._modifiers)
 
     @property
     def mean(self) -> float:
-        return self._fields[2]
+        return self._mean
 
     @property
     def scv(self) -> float:
-        """The squared coefficient of variation: variance over squared mean."""
-        return self._fields[3]
+        """The squared coefficient of variation: variance over squared mean. It may be infinite."""
+        return self._scv
 
     @property
     def variance(self) -> float:
@@ -106,16 +83,24 @@ class Distribution:
     def is_exponential(self) -> bool:
         """Whether it is exponential under any name, such as Erlang with k = 1."""
         if self.name == _SCIPY:
-            return bool(self._law.dist.name == "expon" and self._law.support()[0] == 0)
-        families = ("exponential", "erlang", "hyperexponential", "gamma", "weibull")
-        return self.name in families and self.scv == 1
+            law = self._own["law"]
+            return bool(law.dist.name == "expon" and law.support()[0] == 0)
+        names = ("exponential", "erlang", "hyperexponential", "gamma", "weibull")
+        return self.name in names and self.scv == 1
 
     @property
     def is_count(self) -> bool:
         """Whether it takes whole values only."""
-        if self.name in ("deterministic", "empirical"):
-            return bool((self._law.values % 1 == 0).all())
-        return hasattr(self._law, "pmf") and hasattr(self._law.dist, "pmf")
+        if self.name in _COUNTS or not self._is_discrete:
+            return self.name in _COUNTS
+        return not isinstance(self._law, basic.Atoms) or not (self._law.values % 1).any()
+
+    @property
+    def has_atoms(self) -> bool:
+        """Whether any single value has a positive probability."""
+        if self._family in ("mixture", _SCIPY):
+            return derived.has_atoms(self._law)
+        return self._family in ("deterministic", "empirical", *_COUNTS)
 
     def sample(self, rng: np.random.Generator, size: int | tuple[int, ...]) -> Floats:
         return np.asarray(self._law.rvs(size=size, random_state=rng), dtype=float)
@@ -141,25 +126,60 @@ class Distribution:
 
     def quadrature(self, count: int) -> tuple[Floats, Floats]:
         """Nodes and weights of the Gauss rule, with fewer nodes if there are fewer values."""
-        points, masses = atoms(self)
-        if len(points):
-            return laws.gauss_rule(points, masses, count)
-        logits = np.linspace(-34, 34, 681)  # the trapezoid rule converges fast on this scale
-        levels = 1 / (1 + np.exp(-logits))
-        return laws.gauss_rule(self.ppf(levels), levels * levels[::-1], count)
+        return basic.gauss_rule(*_points(self._law), count)
 
     def to_dict(self) -> Any:
-        """The distribution as a model file writes it; a SciPy one is returned as it came."""
-        return self._law if self.name == _SCIPY else {"dist": self.name, **self.parameters}
+        """The distribution as a model file writes it; a SciPy one is returned frozen."""
+        if self._family == _SCIPY:
+            law = self._own["law"]
+            return {"dist": law, **self._modifiers} if self._modifiers else law
+        table = {"dist": self._family, **self.parameters}
+        if "parts" in table:
+            table["parts"] = [part.to_dict() for part in table["parts"]]
+        return table
+
+    @property
+    def _is_discrete(self) -> bool:
+        return self.has_atoms and from_scipy.is_discrete(self._law)
+
+    @cached_property
+    def _unmodified(self) -> Any:
+        if self._family == _SCIPY:
+            return from_scipy.checked(self._own["law"])
+        own = dict(self._own)
+        if "parts" in own:
+            own["parts"] = [part._law for part in own["parts"]]
+        return FAMILIES[self._family].law(*own.values())
 
     @cached_property
     def _law(self) -> Any:
-        if self.name == _SCIPY:
-            return self.parameters["law"]
-        return _FAMILIES[self.name].law(*self.parameters.values())
+        law, changes = self._unmodified, self._modifiers
+        if "shift" in changes:
+            law = derived.shift(law, changes["shift"])
+        if self._family != "normal" and "low" not in changes and law.support()[0] < 0:
+            key = "shift" if changes.get("shift", 0) < 0 else ""
+            how = "low = 0" if key or changes else "{'dist': ..., 'low': 0}"
+            advice = "raise it" if "low" in self._own else f"truncate it with {how}"
+            raise ModelError(f"the distribution can give values below 0; {advice}", key)
+        if self._family == "normal" or changes.keys() - {"shift"}:
+            law = derived.truncate(law, changes.get("low", 0.0), changes.get("high", math.inf))
+        return law
+
+    def _summary(self) -> tuple[float, float]:
+        """The mean and the scv."""
+        own = self._own
+        if self.name in FAMILIES and (scv := FAMILIES[self.name].scv):
+            mean = own["mean"] if "mean" in own else (own["low"] + own["high"]) / 2
+            return mean, float(scv(*own.values()))
+        mean, variance = from_scipy.mean_and_variance(self._law)
+        if mean == math.inf:
+            raise ModelError("the mean is infinite; truncate it with high, or change its shape")
+        if mean < families.SMALLEST:
+            raise ModelError("the mean must be above 0; give at least one positive value")
+        return mean, variance / mean**2
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Distribution) and self._fields == other._fields
+        return isinstance(other, Distribution) and self.to_dict() == other.to_dict()
 
     def __hash__(self) -> int:
         return hash((self.name, self.mean, self.scv))
@@ -169,17 +189,26 @@ class Distribution:
 
 
 def atoms(law: Distribution) -> tuple[Floats, Floats]:
-    """Increasing values and their probabilities. Both are empty if the law has a density."""
-    if law.name in ("deterministic", "empirical"):
-        values, repeats = np.unique(law.parameters.get("values", [law.mean]), return_counts=True)
-        return values.astype(float), repeats / repeats.sum()
-    if not law.is_count:
+    """Increasing values and their probabilities. Both are empty unless the law is discrete."""
+    if not law._is_discrete:
         return np.zeros(0), np.zeros(0)
-    least, most = law.ppf([_TAIL, 1 - _TAIL])
-    limits.check("states", most - least, "values of a count", "use a continuous distribution")
-    values = np.arange(least, most + 1)
-    masses = np.diff(law.cdf(values), prepend=0)
-    return values[masses > 0], masses[masses > 0] / masses.sum()
+    listed = from_scipy.as_atoms(law._law)
+    values, places = np.unique(listed.values, return_inverse=True)
+    return values, np.bincount(places, listed.masses).astype(float)
+
+
+def _points(law: Any) -> tuple[Floats, Floats]:
+    """Point masses with the moments of a law."""
+    if isinstance(law, derived.Mixture):
+        values, masses = zip(*map(_points, law.parts), strict=True)
+        return np.concatenate(values), np.concatenate(list(map(np.multiply, masses, law.weights)))
+    if from_scipy.is_discrete(law):
+        listed = from_scipy.as_atoms(law)
+        return listed.values, listed.masses
+    logits = np.linspace(-34, 34, 681)  # the trapezoid rule converges fast on this scale
+    levels = 1 / (1 + np.exp(-logits))
+    masses = levels * levels[::-1]
+    return np.maximum(law.ppf(levels), 0), masses / masses.sum()
 
 
 def make_distribution(
@@ -198,9 +227,34 @@ def make_service(spec: object, time_unit: str | None) -> tuple[Distribution, Cur
         return _read(spec, time_unit), None
     with located("mean"):
         mean = make_curve(spec["mean"], "duration", time_unit)
+    shape = {key: value for key, value in spec.items() if key != "mean"}
+    if not shape.keys().isdisjoint(("values", "parts", "mode")) or (
+        shape.get("dist") == "uniform" and "high" in shape
+    ):
+        law = _read(shape, time_unit)
+        law = _scaled(law, (mean.constant or 1) / law.mean)
+        return law, None if mean.constant else mean
     if mean.constant is not None:
-        return _read({**spec, "mean": mean.constant}, time_unit), None
-    return _read({**spec, "mean": 1}, time_unit), mean
+        return _read({**shape, "mean": mean.constant}, time_unit), None
+    for key in shape:
+        if key in (*DURATIONS, "variance"):
+            advice = "give scv in its place" if key in families.SPREADS else "remove it"
+            raise ModelError(f"a mean that varies scales the whole distribution; {advice}", key)
+    law = _read({**shape, "mean": 1}, time_unit)
+    # Truncating a normal distribution at 0 raises its mean.
+    return _scaled(law, 1 / law.mean), mean if law.mean == 1 else Scaled("duration", mean, law.mean)
+
+
+def _scaled(law: Distribution, factor: float) -> Distribution:
+    if law._family in (_SCIPY, *_COUNTS):
+        raise ModelError(f"the mean of a {law._family} distribution cannot vary in time", "mean")
+    keys = dict(law.parameters)
+    for key, value in keys.items():
+        if key == "parts":
+            keys[key] = [_scaled(part, factor) for part in value]
+        elif key in (*DURATIONS, "values"):
+            keys[key] = np.multiply(value, factor).tolist()
+    return Distribution(law._family, **keys)
 
 
 def _is_curve(mean: object) -> bool:
@@ -212,62 +266,34 @@ def _is_curve(mean: object) -> bool:
 def _read(spec: object, time_unit: str | None) -> Distribution:
     if isinstance(spec, Distribution):
         return spec
-    if hasattr(spec, "rvs"):
+    if from_scipy.is_scipy(spec):
         return Distribution(spec)
     if not isinstance(spec, Mapping) or "dist" not in spec:
+        fixed = isinstance(spec, int | float) or (isinstance(spec, str) and spec[:1].isdigit())
+        mean = brief(spec).replace("'", '"') if fixed else 3
         raise ModelError(
-            f'{brief(spec)} is not a distribution; write {{ dist = "exponential", mean = 3 }}'
+            f'{brief(spec)} is not a distribution; write {{ dist = "exponential", mean = {mean} }}'
+            + ', or "deterministic" for a fixed value' * fixed
         )
     parameters = {str(key): value for key, value in spec.items()}
+    if isinstance(parameters["dist"], str):
+        families.check_name(parameters["dist"])
     for key, value in parameters.items():
+        if key == "parts" and isinstance(value, list | tuple):
+            parameters[key] = _read_parts(value, time_unit)
         with located(key):
-            if key in ("mean", "low", "high"):
+            if key == "mean" and _is_curve(value):
+                raise ModelError("only the mean of service itself may be a curve; give a number")
+            if key in DURATIONS and (key, value) != ("high", math.inf):
                 parameters[key] = duration(value, time_unit)
             elif key == "values" and isinstance(value, list | tuple):
                 parameters[key] = [duration(item, time_unit) for item in value]
-    check_keys(parameters, optional=["dist", *{k: 0 for f in _FAMILIES.values() for k in f.keys}])
     return Distribution(**parameters)
 
 
-def _checked(name: str, parameters: dict[str, Any]) -> dict[str, Any]:
-    """The family's parameters in its own order, each within its range."""
-    if name == "uniform" and list(parameters) == ["mean"]:
-        with located("mean"):
-            parameters = {"low": 0.0, "high": 2 * _parameter("mean", parameters["mean"])}
-    keys = _FAMILIES[name].keys
-    check_keys(parameters, required=keys, optional=["mean"] * ("mean" not in keys))
-    given = {}
-    for key in keys:
-        with located(key):
-            given[key] = _parameter("low" if name == "deterministic" else key, parameters[key])
-    if "mean" in parameters and "mean" not in keys:
-        implied = float(np.mean(given.get("values", [*given.values()])))
-        if not math.isclose(number(parameters["mean"]), implied, rel_tol=1e-3):
-            raise ModelError(f"the other keys give a mean of {implied:g}; remove this one", "mean")
-    if name == "erlang" and given["k"] % 1:
-        raise ModelError("it must be a whole number; for other shapes use gamma", "k")
-    if name == "hyperexponential" and given["scv"] < 1:
-        raise ModelError("it must be 1 or more; for less variable times use gamma", "scv")
-    if name == "uniform" and given["high"] <= given["low"]:
-        raise ModelError(f"it must be above low, which is {given['low']:g}", "high")
-    if name == "negative-binomial" and given["variance"] <= given["mean"]:
-        raise ModelError("it must be above the mean; where they are equal use poisson", "variance")
-    return given
-
-
-def _parameter(key: str, value: Any) -> Any:
-    if key == "values":
-        if not isinstance(value, list | tuple | np.ndarray) or len(value) == 0:
-            raise ModelError(f"expected a list of numbers, not {brief(value)}")
-        return tuple(_parameter("low", item) for item in value)
-    least, most = {"low": (0, _LARGEST), "scv": (1e-9, 1e6)}.get(key, (_SMALLEST, _LARGEST))
-    if not least <= (result := number(value)) <= most:
-        raise ModelError(f"is {result:g}, but it must be positive, between {least:g} and {most:g}")
-    return result
-
-
-def _scipy_summary(law: Any) -> tuple[float, float]:
-    mean = float(law.mean())
-    if not (law.support()[0] >= 0 and 0 < mean < math.inf):
-        raise ModelError("a SciPy distribution must have a finite mean and no negative values")
-    return mean, float(law.var()) / mean**2
+def _read_parts(parts: Any, time_unit: str | None) -> tuple[Distribution, ...]:
+    read = []
+    for place, part in enumerate(parts):
+        with located(f"parts[{place}]"):
+            read.append(_read(part, time_unit))
+    return tuple(read)

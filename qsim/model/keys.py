@@ -10,7 +10,7 @@ import numpy as np
 
 from qsim.core.errors import LimitError, ModelError, brief, suggest
 
-_DEEPEST = 12  # a model nests about seven tables deep
+_DEEPEST = 16  # a class with a mixture of mixtures nests about ten deep
 
 
 def dotted(*parts: object) -> str:

@@ -10,6 +10,7 @@ from qsim.core.errors import LimitError, ModelError, brief, suggest
 from qsim.model.curve import CurveLike
 from qsim.model.distribution import Distribution
 from qsim.model.keys import Table, check_keys, dotted, freeze
+from qsim.model.laws import from_scipy
 
 _SYNONYMS = {"fifo": "fcfs", "lcfs": "lifo", "ps": "processor-sharing"}
 
@@ -30,7 +31,7 @@ Whole: TypeAlias = Annotated[int, Field(ge=0, le=10**12), pydantic.BeforeValidat
 # These are checked when the study is built, since "3 min" needs the study's time unit.
 CurveSpec: TypeAlias = SkipValidation[CurveLike]
 Duration: TypeAlias = SkipValidation[float | str]
-DistributionSpec: TypeAlias = Any  # a Distribution, its table, or a frozen SciPy distribution
+DistributionSpec: TypeAlias = Any  # a Distribution, its table, or a SciPy distribution
 
 
 class Spec(BaseModel):
@@ -135,6 +136,8 @@ class Station(QueueSpec):
 def _plain(value: Any) -> Any:
     if isinstance(value, Spec | Distribution):
         value = value.to_dict()
+    if from_scipy.is_scipy(value):
+        return from_scipy.frozen(value)
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     return [_plain(item) for item in value] if isinstance(value, tuple | list) else value

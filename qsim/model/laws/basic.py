@@ -1,38 +1,54 @@
-"""The probability laws behind named distributions, each with the methods of a frozen SciPy one."""
+"""The laws of the named families, each with the methods of a frozen SciPy distribution."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qsim.core.arrays import Floats
 
 
 class Atoms:
-    """Equally likely values."""
+    """A list of values, equally likely unless they have weights."""
 
-    def __init__(self, values: Sequence[float]) -> None:
-        self.values = np.sort(np.asarray(values, dtype=float))
+    def __init__(self, values: ArrayLike, weights: ArrayLike | None = None) -> None:
+        values = np.asarray(values, dtype=float)
+        self._weighted = weights is not None
+        weights = np.ones(len(values)) if weights is None else np.asarray(weights, dtype=float)
+        order = np.argsort(values)
+        order = order[weights[order] > 0]
+        self.values, self.masses = values[order], weights[order] / weights.sum()
+        # The weight of the k lowest values and of the k highest, so that both tails are accurate.
+        self._lowest = np.append(0, np.cumsum(weights[order]))
+        self._highest = np.append(0, np.cumsum(weights[order[::-1]]))
 
     def rvs(self, size: Any, random_state: np.random.Generator) -> Any:
-        return random_state.choice(self.values, size)
+        return random_state.choice(self.values, size, p=self.masses if self._weighted else None)
 
     def cdf(self, x: Floats) -> Any:
-        return np.searchsorted(self.values, x, side="right") / len(self.values)
-
-    def ppf(self, q: Floats) -> Any:
-        count = len(self.values)
-        return self.values[np.clip(np.ceil(q * count).astype(int) - 1, 0, count - 1)]
+        return self._lowest[self.values.searchsorted(x, "right")] / self._lowest[-1]
 
     def sf(self, x: Floats) -> Any:
-        return 1 - self.cdf(x)
+        return self._highest[-1 - self.values.searchsorted(x, "right")] / self._highest[-1]
+
+    def ppf(self, q: Floats) -> Any:
+        return self.values[self._lowest[1:-1].searchsorted(q * self._lowest[-1])]
 
     def isf(self, q: Floats) -> Any:
-        return self.ppf(1 - q)
+        return self.values[-1 - self._highest[1:-1].searchsorted(q * self._highest[-1], "right")]
+
+    def support(self) -> tuple[float, float]:
+        return self.values[0], self.values[-1]
+
+    def mean(self) -> float:
+        return float(self.values[0] + self.masses @ (self.values - self.values[0]))
+
+    def var(self) -> float:
+        return float(self.masses @ (self.values - self.mean()) ** 2)
 
     def moment(self, order: int) -> float:
-        return float(np.mean(self.values**order))
+        return float(self.masses @ self.values**order)
 
 
 class Hyperexponential:
@@ -60,7 +76,7 @@ class Hyperexponential:
         return np.where(q <= 0, np.inf, self._solve(np.log(np.maximum(q, 1e-300))))
 
     def _solve(self, target: Floats) -> Any:
-        # The log of the tail is convex, so Newton's method climbs to the root from zero.
+        # The log of the tail is convex, so Newton's method from zero never overshoots.
         x = np.zeros_like(target)
         for _ in range(40):
             parts = self.probabilities * np.exp(-x[..., None] / self.means)
@@ -71,6 +87,15 @@ class Hyperexponential:
                 break
         return np.maximum(x, 0)
 
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    def mean(self) -> float:
+        return self.moment(1)
+
+    def var(self) -> float:
+        return self.moment(2) - self.mean() ** 2
+
     def moment(self, order: int) -> float:
         return math.factorial(order) * float(self.probabilities @ self.means**order)
 
@@ -79,6 +104,18 @@ def scipy_law(name: str, *shapes: float, **placement: float) -> Any:
     from scipy import stats  # slow to import, and Markovian models never need it
 
     return getattr(stats, name)(*shapes, **placement)
+
+
+def gamma(mean: float, scv: float) -> Any:
+    return scipy_law("gamma", 1 / scv, scale=mean * scv)
+
+
+def normal(mean: float, scv: float) -> Any:
+    return scipy_law("norm", loc=mean, scale=mean * math.sqrt(scv))
+
+
+def triangular(low: float, mode: float, high: float) -> Any:
+    return scipy_law("triang", (mode - low) / (high - low), loc=low, scale=high - low)
 
 
 def lognormal(mean: float, scv: float) -> Any:
