@@ -1,5 +1,7 @@
 """The public names for authors of closures and of tools that score them."""
 
+from qsim.compiled.cubics import cubic
+from qsim.compiled.rules import departure_rate, in_service, is_full
 from qsim.core.arrays import Bools, Floats, Ints
 from qsim.core.compile import kernel
 from qsim.core.errors import suggest
@@ -12,8 +14,9 @@ from qsim.methods.registry import get_method, list_closures
 from qsim.model.distribution import atoms
 from qsim.model.features import ERLANG_A, FEATURES, JACKSON, MARKOVIAN
 from qsim.model.line import line_refusal, stations_in_line
+from qsim.model.markov import States
 from qsim.model.network import Network
-from qsim.model.queue import Queue
+from qsim.model.queue import Queue, ServerPool
 from qsim.model.timeline import Timeline
 from qsim.results.metrics import METRICS
 from qsim.results.plotting import axes, axis_label, literal, picture
@@ -36,6 +39,8 @@ __all__ = [
     "Network",
     "Queue",
     "RoughEquationsError",
+    "ServerPool",
+    "States",
     "Tail",
     "Timeline",
     "add_occupancy",
@@ -46,10 +51,14 @@ __all__ = [
     "check_stable",
     "check_writable",
     "choose_method",
+    "cubic",
+    "departure_rate",
     "erlang",
     "fingerprint",
     "get_method",
+    "in_service",
     "integrate",
+    "is_full",
     "kernel",
     "line_refusal",
     "list_closures",

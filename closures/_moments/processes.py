@@ -1,5 +1,6 @@
 """Solving the moment equations of a jump process, whose rates may be anything."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from qsim import kit
 Derivative = Callable[[float, kit.Floats], kit.Floats]
 
 _EULER_STEPS = 20_000
+_PATH_POINTS, _SCAN_POINTS, _MOST_SCANS = 201, 20_001, 6
 
 
 def rates_at(process: qsim.JumpProcess, t: float, counts: kit.Floats) -> kit.Floats:
@@ -46,16 +48,52 @@ def solve(
 ) -> kit.Floats:
     """The states by `kit.integrate`, or with a warning by Euler steps if a rate keeps switching."""
     study = estimates.study
-    try:
+    if study.process is None:
         return kit.integrate(derivative, initial, study, **accuracy)
-    except kit.RoughEquationsError:
-        if study.process is None:
-            raise
+    # The study's timeline knows the rates only near the initial counts. A rate may also change
+    # abruptly in time at counts that are reached later, so it is scanned along the solution.
+    times, stops = np.union1d(study.points, np.linspace(0, study.end, _PATH_POINTS)), np.empty(0)
+    with contextlib.suppress(kit.RoughEquationsError):
+        for _ in range(_MOST_SCANS):
+            path = kit.integrate(derivative, initial, study, times=times, stops=stops, **accuracy)
+            missed = _abrupt_times(study, times, path, np.union1d(study.timeline.breaks, stops))
+            if not missed.size:
+                break
+            stops = np.union1d(stops, missed)
+        else:
+            estimates.warn(
+                f"a rate changes abruptly near t = {missed[0]:g}, and the solver may have stepped "
+                "over it; compare with a simulation"
+            )
+        return path[np.searchsorted(times, study.points)]
     estimates.warn(
         f"a rate switches back and forth as the moments move, so {_EULER_STEPS:,} Euler steps "
         "were taken without error control; make the rates continuous in the counts"
     )
     return euler(derivative, initial, study, study.end / _EULER_STEPS)
+
+
+def _abrupt_times(
+    study: qsim.Study, times: kit.Floats, path: kit.Floats, breaks: kit.Floats
+) -> kit.Floats:
+    """Times on both sides of each change in a rate that is too sharp for the cell it lies in.
+
+    The rates are differenced in time alone, at the means that start each row of `path`.
+    """
+    process = study.jump_process
+    grid, step = np.linspace(0, study.end, _SCAN_POINTS, retstep=True)
+    t = grid[1:-1]
+    counts = np.array([np.interp(t, times, mean) for mean in path.T[: len(process.names)]])
+    before, now, after = (
+        np.nan_to_num(process.rates(shifted, np.maximum(counts, 0.0)), posinf=0.0, neginf=0.0)
+        for shifted in (grid[:-2], t, grid[2:])
+    )
+    cell = np.searchsorted(breaks, t) - 1
+    clear = np.minimum(t - breaks[cell], breaks[cell + 1] - t) > 1.01 * step
+    bend = np.abs(before - 2 * now + after) * (np.diff(breaks)[cell] / step) ** 2
+    sharp = clear & (bend > 4 * np.abs(now).max(axis=1, keepdims=True) + 1e-9).any(axis=0)
+    edges = np.flatnonzero(np.diff(sharp, prepend=False, append=False))
+    return grid[np.union1d(edges, edges + 1)]
 
 
 def default_step(study: qsim.Study) -> float:

@@ -14,7 +14,8 @@ from qsim.methods.moments import compiled as native
 from qsim.methods.moments import solver
 from qsim.methods.moments import system as at
 from qsim.methods.moments.equations import assemble
-from qsim.methods.moments.thresholds import prepare, prepare_all, sum_tails
+from qsim.methods.moments.thresholds import CERTAIN, prepare, prepare_all, sum_tails
+from qsim.methods.moments.waits import add_waits
 from qsim.model.features import MARKOVIAN
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
@@ -45,8 +46,8 @@ class MomentClosure(Closure):
 
     Define `probabilities` or else `expectations`. The base class solves the equations for the
     means and covariances of any Markovian network, with its priorities and waiting rooms, and
-    reads the other metrics from the surrogate. The surrogate is not called for a variance of zero,
-    or for zero or infinite servers.
+    reads the other metrics, waits included, from the surrogate. That is not called for a variance
+    of zero, or for zero or infinite servers.
     """
 
     fits: ClassVar[Set[str]] = MARKOVIAN
@@ -178,25 +179,43 @@ class MomentClosure(Closure):
         add_occupancy(
             estimates, states[:, :n], waiting, delayed if self.order > 1 else None, blocked
         )
+        if self.order > 1:
+            add_waits(estimates, tails, self._excess)
+
+    def _excess(self, level: Floats, moments: Floats) -> Floats:
+        """E(Q − level)⁺ for `level[point, k]`, given the cumulants `moments[point, order]`."""
+        excess = np.maximum(moments[:, 0, None] - level, 0.0)
+        random = moments[:, 1] > CERTAIN
+        if random.any():
+            given = np.repeat(moments[random, : self.order].T, level.shape[1], axis=1)
+            with np.errstate(all="ignore"):
+                tail = self.expectations(level[random].ravel(), *given)
+            flat = np.broadcast_to(tail.excess, given.shape[1])
+            excess[random] = flat.reshape(-1, level.shape[1])
+        return excess
 
 
 def add_occupancy(
     estimates: Estimates, mean: Floats, waiting: Floats, delayed: Floats | None, blocked: Floats
 ) -> None:
-    """Add the numbers waiting and busy, and the delay and blocking probabilities.
+    """Add the numbers waiting and busy, and the chances that servers are busy or stations full.
 
-    Each array is `[point, queue]`. Blocking is added only for stations with a room limit, and a
-    warning if their mean is more than they could hold.
+    Each array is `[point, queue]`. What an observer sees also stands for what arrivals meet, so
+    `delayed` gives `all_busy_probability` and `delay_probability`, and `blocked` gives
+    `full_probability` and `blocking_probability`. Those two are added only for stations with a room
+    limit, with a warning if their mean is more than they could hold.
     """
     study, network = estimates.study, estimates.study.network
     estimates.add("waiting", waiting)
     estimates.add("busy", mean - waiting)
     if delayed is not None:
         estimates.add("delay_probability", delayed)
+        estimates.add("all_busy_probability", delayed)
     for i, queue in enumerate(study.queues):
         if queue.waiting_room.constant == math.inf:
             continue
         estimates.add("blocking_probability", blocked[:, i], queue.name)
+        estimates.add("full_probability", blocked[:, i], queue.name)
         classes, steps = network.station == network.station[i], network.timeline.coefficients
         capacity = steps[:, network.servers[i], 0] + steps[:, network.room[i], 0]
         most = np.maximum.accumulate(np.maximum(capacity, network.initial[classes].sum()))

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias, TypeVar, overload
 
 from qsim.core.errors import InputError, MethodError, QsimError, brief, suggest
 from qsim.core.files import PathLike
+from qsim.methods import entry_points
 from qsim.methods import options as option_parsing
 from qsim.methods.base import Closure, Method
 from qsim.model.features import FEATURES
@@ -176,9 +177,10 @@ def _origin(point: importlib.metadata.EntryPoint) -> str:
 @functools.cache
 def _load(point: importlib.metadata.EntryPoint) -> Entry:
     try:
-        closure = point.load()
+        closure = entry_points.load(point)
     except (Exception, SystemExit) as error:
-        return Entry(point.name, _origin(point), problem=f"it failed to import: {error!r}")
+        cause = error if isinstance(error, QsimError) else repr(error)
+        return Entry(point.name, _origin(point), problem=f"it failed to import: {cause}")
     if problem := _fault(point.name, closure):
         return Entry(point.name, _origin(point), problem=problem)
     if vars(closure).get("name", point.name) != point.name:

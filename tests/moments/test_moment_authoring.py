@@ -134,3 +134,28 @@ def test_the_list_shows_options_and_what_each_closure_fits(command, monkeypatch)
     text = " ".join(command("closures", "list", "--plugin", "mine.py").stdout.split())
     assert "surrogate=gaussian (or poisson, gamma, negative-binomial)" in text
     assert "fits one Erlang-A station over time; also waiting-room options width=3" in text
+
+
+@pytest.mark.parametrize("servers", [9, {"at": [0, 3, 6], "values": [12, 7, 10]}])
+def test_waits_are_exact_where_the_surrogate_is(servers):
+    """With equal service and abandonment rates the count is Poisson."""
+    desk = qsim.Station(servers=servers, arrival_rate="9+4*sin(t)", service_rate=1, abandon_rate=1)
+    study = qsim.Study(stations={"desk": desk}, horizon=8, step=0.5, answer_within=0.1)
+    mine, exact = qsim.run(study, Poisson), qsim.run(study, "exact")
+    for metric in ("wait_mean", "abandon_probability", "service_level"):
+        assert error(mine.values(metric), exact.values(metric)) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["erlang_a_large", "erlang_a_staffed"])
+def test_a_compiled_surrogate_gives_waits(name):
+    mine, exact = (qsim.run(model(name), method) for method in ("gck", "exact"))
+    for metric in ("wait_mean", "abandon_probability"):
+        assert error(mine.values(metric), exact.values(metric)) < 0.05
+
+
+def test_waits_agree_with_the_reported_delay_and_blocking():
+    result = qsim.run(model("loss_network").replace(answer_within=1e-9), "gva")
+    assert result.values("service_level") == pytest.approx(
+        1 - result.values("delay_probability"), abs=1e-4
+    )
+    assert (result.values("full_probability") == result.values("blocking_probability")).all()

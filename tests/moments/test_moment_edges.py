@@ -177,3 +177,22 @@ for method in {ALL[:-1]}:
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert "compiling" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    "window",
+    [
+        lambda t: (t >= 9.25) & (t < 9.5),
+        lambda t: 0.25 / 0.02 / np.sqrt(np.pi) * np.exp(-(((t - 9.4) / 0.02) ** 2)),
+    ],
+)
+@pytest.mark.parametrize("step", [1, 24])
+def test_a_short_window_that_opens_only_at_later_counts_is_not_missed(window, step):
+    jumps = [
+        qsim.Jump({"n": 1}, lambda t, x: 10.0 * (t < 4)),
+        qsim.Jump({"n": -1}, lambda t, x: 20.0 * np.maximum(x["n"] - 5, 0) * window(t)),
+    ]
+    study = qsim.Study(process=qsim.JumpProcess({"n": 0}, jumps), horizon=24, step=step)
+    result = qsim.run(study, "fluid")
+    assert result.values("mean")[-1] == pytest.approx(5 + 35 * math.exp(-5), rel=1e-4)
+    assert not result.warnings

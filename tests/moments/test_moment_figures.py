@@ -147,9 +147,10 @@ def three_classes():
 
 def test_the_closed_form_for_priorities_is_what_gaussian_draws_average_to():
     closed, drawn = (qsim.run(three_classes(), m) for m in ("gva", "sampled:samples=4096"))
-    assert closed.series.keys() == drawn.series.keys()
-    for key, series in closed.series.items():
-        assert drawn.series[key].value == pytest.approx(series.value, abs=0.02), key
+    waits = {key for key in closed.series if key.metric in ("wait_mean", "abandon_probability")}
+    assert closed.series.keys() - waits == drawn.series.keys()
+    for key, series in drawn.series.items():
+        assert closed.series[key].value == pytest.approx(series.value, abs=0.02), key
 
 
 def test_the_diffusion_of_priority_classes_is_their_large_scale_limit():

@@ -1,4 +1,6 @@
 import dataclasses
+import subprocess
+import sys
 from typing import Literal
 
 import numpy as np
@@ -93,3 +95,34 @@ def test_ctrl_c_inside_a_kernel_is_not_called_a_failure():
 
     with pytest.raises(KeyboardInterrupt):
         qsim.run(STUDY, Interrupted)
+
+
+def test_a_closures_own_metric_and_distribution_are_mixed_over_the_demand_level():
+    class Costed(qsim.Closure):
+        def solve(self, study):
+            rate = study.network.at(0.0).arrival_rate[0]
+            estimates = qsim.Estimates(study)
+            estimates.define("cost", qsim.Metric("cost"))
+            estimates.add("cost", np.full(len(study.points), rate**2))
+            estimates.add_total("cost", rate, "desk")
+            estimates.add_total("wait_p90", rate, "desk")
+            estimates.add_distribution("desk", np.ones((len(study.points), 1)), round(rate))
+            return estimates
+
+    level = {"dist": "empirical", "values": [0.5, 1.5]}
+    desk = qsim.Station(servers=9, arrival_rate=4, service_rate=1)
+    result = qsim.run(qsim.Study(stations={"desk": desk}, horizon=1, demand_level=level), Costed)
+    assert result.values("cost") == pytest.approx((2**2 + 6**2) / 2)
+    assert result.totals.set_index("metric")["value"].to_dict() == pytest.approx({"cost": 4})
+    last = result.distribution().query("at == 1").set_index("count")["probability"]
+    assert last.to_dict() == pytest.approx({2: 0.5, 6: 0.5})
+
+
+@pytest.mark.parametrize("own", ["closures.py", "closures/__init__.py"])
+def test_a_users_file_that_hides_the_closures_is_named_and_not_run(tmp_path, own):
+    (tmp_path / own).parent.mkdir(exist_ok=True)
+    (tmp_path / own).write_text("print('it ran')")
+    (tmp_path / "go.py").write_text("import qsim; qsim.run(qsim.example('erlang-a'), 'gva')")
+    done = subprocess.run([sys.executable, "go.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert f"{tmp_path / own.partition('/')[0]} hides the installed package" in done.stderr
+    assert not done.stdout

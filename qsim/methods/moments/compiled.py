@@ -7,7 +7,7 @@ import functools
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import config, extending, types
 
 from qsim.core.arrays import Floats
 from qsim.core.compile import kernel
@@ -20,11 +20,15 @@ from qsim.methods.moments.thresholds import prepare
 
 _TAIL = types.UniTuple(types.float64, 6)
 _SIGNATURE = _TAIL(*[types.float64] * 5)
+_UNCOMPILED: dict[int, Any] = {}  # surrogates by their id, under NUMBA_DISABLE_JIT=1
 
 
 @functools.cache
 def address_of(surrogate: Any) -> int:
     """Where the machine code of a `kernel` is, after compiling it or reading it from the cache."""
+    if config.DISABLE_JIT:
+        _UNCOMPILED[id(surrogate)] = surrogate
+        return id(surrogate)
     if not extending.is_jitted(surrogate):
         raise MethodError("`compiled` must be a function decorated with qsim.kit.kernel")
     surrogate.compile(_SIGNATURE.args)
@@ -34,14 +38,20 @@ def address_of(surrogate: Any) -> int:
     return int(types.CompileResultWAP(result).address)
 
 
-@extending.intrinsic  # type: ignore[untyped-decorator]
-def _call(_: Any, address: Any, given: Any) -> Any:
+def _call_compiled(_: Any, address: Any, given: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         function = ir.FunctionType(context.get_value_type(_TAIL), [ir.DoubleType()] * 5)
         values = [builder.extract_value(arguments[1], k) for k in range(5)]
         return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
 
     return _TAIL(address, given), generate
+
+
+def _call_uncompiled(address: int, given: Any) -> Any:
+    return _UNCOMPILED[address](*given)
+
+
+_call = _call_uncompiled if config.DISABLE_JIT else extending.intrinsic(_call_compiled)
 
 
 @kernel(inner=True, _nrt=False, forceinline=True)

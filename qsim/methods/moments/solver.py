@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qsim.core import limits
 from qsim.core.arrays import Floats
@@ -41,21 +42,31 @@ def integrate(
     study: Study,
     tolerance: float = 1e-7,
     covariances: int = 0,
+    *,
+    times: Floats | None = None,
+    stops: ArrayLike = (),
 ) -> Floats:
     """The solution of y' = `derivative(t, y)` at the study's points, as `[point, component]`.
 
     No step crosses a break of `study.timeline`, and `t` is kept just inside the current cell, so
     neither a jump nor a short surge is missed. Raises `MethodError` if the solution fails.
-    Where y is n means and then their covariance matrix, `covariances=n` saves steps.
+    Where y is n means and then their covariance matrix, `covariances=n` saves steps. Rising `times`
+    replace the study's points, and `stops` are further times that no step crosses.
     """
-    breaks = study.timeline.breaks.tolist()
+    run = start(initial, study, tolerance, covariances)
+    if np.size(stops):
+        timeline = study.timeline.split(stops)
+        run = run._replace(breaks=timeline.breaks, jumps=np.ones_like(timeline.jumps))
+    if times is not None:
+        run = run._replace(points=times, states=np.empty((len(times), len(initial))))
+    breaks = run.breaks.tolist()
 
     def inside_cell(_: None, cell: int, offset: float, state: Floats, out: Floats) -> None:
         width = breaks[cell + 1] - breaks[cell]
         margin = min(1e-11 * breaks[-1], width / 4)
         out[:] = derivative(breaks[cell] + min(max(offset, margin), width - margin), state)
 
-    return solve(inside_cell, None, start(initial, study, tolerance, covariances))
+    return solve(inside_cell, None, run)
 
 
 def solve(
@@ -65,7 +76,8 @@ def solve(
     compiled_advance: Callable[[Any, Integration, int], int] | None = None,
 ) -> Floats:
     """The states at the study's points. A cell that takes too many steps is crossed by LSODA."""
-    advance = compiled_advance or functools.partial(runge_kutta.advance.py_func, derivative)  # type: ignore[attr-defined]
+    interpreted = getattr(runge_kutta.advance, "py_func", runge_kutta.advance)
+    advance = compiled_advance or functools.partial(interpreted, derivative)
     cost = COMPILED if compiled_advance else INTERPRETED
     cells, size, work = len(run.breaks) - 1, run.rows.shape[1], 0.0
     budget, weight, implicit = cost.break_even, cost.weight + size / 20, size <= _MOST_IMPLICIT

@@ -1,11 +1,12 @@
 """The moments of the count at each threshold, and the tails that need no surrogate."""
 
+from qsim.compiled.cubics import cubic
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.methods.moments import system as at
 from qsim.methods.moments.system import System
 
-_CERTAIN = 1e-12  # a count with less variance than this is taken as known
+CERTAIN = 1e-12  # a count with less variance than this is taken as known
 _BELOW, _ABOVE = 1e-6, 1e-4  # a fluid this near its capacity, relatively, is held at it
 
 
@@ -13,10 +14,9 @@ _BELOW, _ABOVE = 1e-6, 1e-4  # a fluid this near its capacity, relatively, is he
 def prepare(system: System, cell: int, offset: float, state: Floats) -> None:
     """Fill in the curves and the moments, and mark the tails that need the surrogate."""
     queues, curves, tails, sums = system.queues, system.curves, system.tails, system.covariances
-    n, cubics = queues.shape[1], system.coefficients
+    n = queues.shape[1]
     for k in range(len(curves)):
-        rise = cubics[cell, k, 1] + offset * (cubics[cell, k, 2] + offset * cubics[cell, k, 3])
-        curves[k] = max(cubics[cell, k, 0] + offset * rise, 0.0)
+        curves[k] = max(cubic(system.coefficients[cell, k], offset), 0.0)
     for place in range(n):
         i = queues[at.ORDER, place]
         ahead = queues[at.AHEAD, i]
@@ -48,7 +48,7 @@ def prepare(system: System, cell: int, offset: float, state: Floats) -> None:
         tails[at.PROBABILITY_SLOPE, k] = 0.0
         tails[at.WITH_SQUARE, k] = over * tails[at.THIRD, k]
         tails[at.WITH_CUBE, k] = over * (tails[at.FOURTH, k] + 3 * variance * variance)
-        tails[at.NEEDED, k] = 1.0 if variance > _CERTAIN and 0 < level < 1e300 else 0.0
+        tails[at.NEEDED, k] = 1.0 if variance > CERTAIN and 0 < level < 1e300 else 0.0
 
 
 @kernel(inner=True, _nrt=False, forceinline=True)
