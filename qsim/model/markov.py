@@ -148,18 +148,14 @@ class States:
         The states and `rates` are as for `over_time`, and `level` multiplies the outside rate.
         `routed` is the rate from all the other queues, if their counts are not among the states.
         """
-        network, within = self.network, []
+        station, within = self.network.station, []
         outside = rates.arrival_rate[:, queue, None] * level + IMAGINED
         flows = [] if routed is None else [routed]
-        for route in np.flatnonzero(network.route_target == queue):
-            source = int(network.route_source[route])
-            if routed is None or source == queue:
-                size = self.waiting if network.route_after_abandon[route] else self.busy
-                flow = route_rate(network, rates, route)[:, None] * size(source)
-                if network.station[source] == network.station[queue]:
-                    within.append((flow, self.finding(queue, source)))
-                else:
-                    flows.append(flow)
+        for route, source in routes_into(self.network, queue):
+            if station[source] == station[queue] and (routed is None or source == queue):
+                within.append((self.route_flow(route, rates), self.finding(queue, source)))
+            elif routed is None:
+                flows.append(self.route_flow(route, rates))
         if self.queues and self.queues[queue].batch:
             yield from ((outside * members, found) for members, found in self.batch(queue)[1])
         else:
@@ -167,6 +163,18 @@ class States:
         if flows:
             yield sum(flows[1:], flows[0]), self.finding(queue)
         yield from within
+
+    def route_flow(self, route: int, rates: "Rates") -> Any:
+        """The rate at which customers set out along a route, whether or not they get in."""
+        size = self.waiting if self.network.route_after_abandon[route] else self.busy
+        source = int(self.network.route_source[route])
+        return route_rate(self.network, rates, route)[:, None] * size(source)
+
+
+def routes_into(network: "Network", queue: int) -> list[tuple[int, int]]:
+    """The routes that lead to a queue, each with its source."""
+    routes = np.flatnonzero(network.route_target == queue)
+    return list(zip(routes.tolist(), network.route_source[routes].tolist(), strict=True))
 
 
 def route_rate(network: "Network", rates: "Rates", route: int) -> Floats:

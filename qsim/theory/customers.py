@@ -14,6 +14,7 @@ from qsim.theory import backward
 
 STRANDED = 1e-9
 """The chance of waiting for ever above which a mean wait is reported as infinite."""
+_NEGLIGIBLE = 1e-15
 _ENTRIES_A_STATE = 10  # how an entry of a table counts against the limit on states
 
 
@@ -54,6 +55,24 @@ class Line(NamedTuple):
     drain: float
     """The rate at which the servers together finish."""
     abandon: float
+
+    @classmethod
+    def of(cls, study: Study, queue: int, found: Floats, first: int = 0) -> "Line":
+        """From the rates of those who are admitted and find `first`, `first` + 1 ... ahead."""
+        rates = study.network.at(0.0)
+        servers = rates.servers[queue]
+        free = int(min(servers - first, len(found)))
+        joining = found[free:] if free >= 0 else np.append(np.zeros(-free), found)
+        rare = np.searchsorted(joining[::-1].cumsum(), _NEGLIGIBLE * found.sum(), side="right")
+        drain = rates.service_rate[queue] * servers if servers < np.inf else 0.0
+        return cls(found.sum(), joining[: len(joining) - rare], drain, rates.abandon_rate[queue])
+
+    def served_wait(self) -> float:
+        """The waiting per unit of time of those who go on to be served."""
+        if not self.drain:
+            return 0.0
+        stages = 1 / (self.drain + self.abandon * np.arange(1, len(self.joining) + 1))
+        return float(self.joining @ (self.drain * stages * stages.cumsum()))
 
     def longer_than(self, time: float) -> float:
         """The rate of those who wait for longer than `time`: see `backward.answered_in_line`."""
@@ -123,6 +142,12 @@ def has_customer_tables(study: Study, queue: int) -> bool:
         target.station != own.station and target.when_full == "stay" and target.has_room_limit
         for target in (study.queues[n] for n in network.route_target[network.route_source == queue])
     )
+
+
+def has_steady_station(study: Study, queue: int) -> bool:
+    """Whether a queue's servers and its rates of service and abandonment never change."""
+    own = study.queues[queue]
+    return None not in (own.servers.constant, own.service_rate.constant, own.abandon_rate.constant)
 
 
 def customer_tables(

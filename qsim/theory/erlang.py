@@ -14,6 +14,7 @@ from qsim.theory.backward import answered_in_line
 from qsim.theory.station import standard_moments
 
 _NEGLIGIBLE = 1e-40  # of the likeliest count's probability
+_TAIL = 1e-15
 _ROUNDING = 1e-12  # a load this near the servers counts as equal to them
 _NAMES = (
     "waiting",
@@ -64,6 +65,21 @@ def erlang(
     if answer_within is None:
         del metrics["service_level"]
     return metrics
+
+
+def erlang_distribution(
+    arrival: float, service: float, servers: float, abandon: float, room: float
+) -> tuple[int, Floats] | None:
+    """The least likely count of a stable queue and the chances from there; None if too many."""
+    most, endless = limits.limit("states"), servers + room == math.inf and abandon == 0
+    top = servers if endless else servers + room
+    first, masses = _likely_counts(arrival, service, servers, abandon, top, most)
+    if endless and arrival > 0 and first + len(masses) - 1 == servers:
+        load = arrival / (service * servers)
+        if not 0 < (length := math.log(_TAIL) / math.log(min(load, 1 - _ROUNDING))) < most:
+            return None
+        masses = np.append(masses, masses[-1] * load ** np.arange(1, length + 1))
+    return int(first), masses / masses.sum()
 
 
 @kernel

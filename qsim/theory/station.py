@@ -1,12 +1,14 @@
 """From the distribution of the number in a queue to its metrics."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qsim.core.arrays import Floats, Ints
 from qsim.model.markov import States
+from qsim.model.network import Rates
 from qsim.model.study import Study
 from qsim.theory.customers import STRANDED, customer_tables, has_customer_tables
 from qsim.theory.totals import Sums, customer_ratios, divide
@@ -103,9 +105,8 @@ def expectations(study: Study, queue: int, times: Floats, flow: Arrivals) -> Sum
     tables = customer_tables(study, queue, int(flow.counts.max()) + 1, times)
 
     def expected(table: Floats) -> Floats:
-        if table.strides[0] == 0:
-            return np.vecdot(flow.found, table[0, flow.counts])
-        return np.vecdot(flow.found, np.take_along_axis(table, flow.counts, axis=1))
+        counts = np.broadcast_to(flow.counts, flow.found.shape)
+        return np.vecdot(flow.found, look_up(table, counts))
 
     sums = {"abandons": expected(tables.abandon_probability), "wait": expected(tables.finite_wait)}
     if tables.stranded[:, -1].any():
@@ -115,6 +116,39 @@ def expectations(study: Study, queue: int, times: Floats, flow: Arrivals) -> Sum
     if tables.served_wait is not None:
         sums["served_wait"] = expected(tables.served_wait)
     return sums
+
+
+def flows_by_state(
+    at: States, queue: int, rates: Rates, level: Any = 1.0, tables: Mapping[str, Floats] = {}
+) -> Sums:
+    """The rates `[time, k]` of the sums of `arrivals`, in each of the states `at`.
+
+    Each of `tables[time, number found]` is summed over the admitted. Its last column stands for
+    every higher number, and a lone row for every time.
+    """
+    sums: Sums = {}
+    for rate, found in at.inflows(queue, rates, level):
+        terms = {"offered": rate, "delayed": rate * found.delayed}
+        terms["admitted"] = rate if np.isscalar(found.admitted) else rate * found.admitted
+        terms["refused"] = 0.0 if np.isscalar(found.admitted) else rate - terms["admitted"]
+        others = (at.counts[queue] + found.shift).astype(np.intp) if tables else None
+        for name, table in tables.items():
+            values = look_up(table, others)
+            if np.isinf(table[:, -1]).any():
+                values[np.broadcast_to(terms["admitted"] == 0, values.shape)] = 0.0
+            terms[name] = terms["admitted"] * values
+        sums = {name: sums[name] + term for name, term in terms.items()} if sums else terms
+    return sums
+
+
+def look_up(table: Floats, counts: Any) -> Floats:
+    """`table[time, counts[time, k]]`, for a table as in `flows_by_state`."""
+    if len(table) == 1 or table.strides[0] == 0:
+        return table[0].take(counts, mode="clip")
+    values = np.empty(counts.shape)
+    for row, columns, out in zip(table, counts, values, strict=True):
+        row.take(columns, out=out, mode="clip")
+    return values
 
 
 def moments(distribution: Floats, counts: Floats | Ints) -> dict[str, Floats]:

@@ -56,11 +56,11 @@ class Axis:
             most = self.first + self.size - 1 - unused
         low, high, spare = self.low, self.high, int(margin * growth)
         if marginal[: self.inner.start].sum() > negligible:
-            low -= spare * max(self.fall // 2, 1)
+            low -= spare + int(growth * max(self.fall // 2 - 1, 0))
         elif trim and least - low > 2 * margin:
             low = least - int(margin)
         if marginal[self.inner.stop :].sum() > negligible:
-            high += spare * max(self.rise // 2, 1)
+            high += spare + int(growth * max(self.rise // 2 - 1, 0))
         elif trim and high - most > 2 * margin:
             high = most + int(margin)
         return self if (low, high) == (self.low, self.high) else self.spanning(low, high)
@@ -82,6 +82,11 @@ class Box:
     @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def cut(self) -> float:
+        """The states in a cross-section, on which the fill of a sparse factorisation depends."""
+        return self.size / max(axis.size for axis in self.axes)
 
     @cached_property
     def strides(self) -> Ints:

@@ -28,6 +28,8 @@ class Flows(NamedTuple):
     """The columns of `weights` that are not padding."""
     start: float
     stop: float
+    targets: Ints | None = None
+    """Where each flow leads from each state, in place of `offsets` if the states are a list."""
 
 
 class Chain(ABC):

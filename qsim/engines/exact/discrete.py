@@ -12,10 +12,13 @@ from qsim.core.arrays import Floats
 from qsim.engines.exact.period import Period, mean, periods
 from qsim.engines.exact.readings import Window, add_station
 from qsim.engines.exact.steady import SHIFT, settle
+from qsim.engines.exact.totals import add_totals
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 from qsim.theory.station import moments
+from qsim.theory.totals import Sums, period_sums
 
+_SUMS = "arrived", "lost", "served", "busy", "waiting", "delayed", "staffed"
 _EDGE = 1e-13  # the probability that may cross an end of the range in one cycle
 _ENTRIES_A_STATE = 20  # how an entry of the band counts against the limit on states
 _ADVICE = "use the discrete simulator or the stein closure"
@@ -23,27 +26,26 @@ _ADVICE = "use the discrete simulator or the stein closure"
 
 def over_time(study: Study) -> Estimates:
     estimates, wanted, error = _independent(study), set(study.points.tolist()), 0.0
+    sums: list[Sums] = []
     for number, queue in enumerate(study.queues):
-        counts, windows = (queue.initial, np.ones(1)), []
-        totals = dict.fromkeys(("arrived", "served", "abandoned", "lost"), 0.0)
-        busy = staffed = 0.0
-        for time, period in enumerate(periods(study, number)):
+        counts, windows, blocking = (queue.initial, np.ones(1)), [], []
+        own = np.zeros(len(_SUMS))
+        for time, period in enumerate(periods(study, number, study.end + 1)):
+            after, gains = _one_period(period, counts)
             if time in wanted:
                 windows.append(counts)
-            least, masses = counts
-            serving = float(masses @ np.minimum(least + np.arange(len(masses)), period.servers))
-            busy, staffed = busy + serving, staffed + period.servers
-            counts, lost = period.apply(counts)
-            totals["arrived"] += mean(period.arrivals)
-            totals["served"] += period.departure * serving
-            totals["lost"] += lost
-        add_station(estimates, number, windows + [counts] * (study.end in wanted))
-        totals["present"] = mean(counts)
-        if 0 < staffed < math.inf:
-            totals["utilisation"] = busy / staffed
-        for metric, value in totals.items():
-            estimates.add_total(metric, value, queue.name)
+                if queue.has_room_limit:
+                    blocking.append(_blocking([period], [counts], gains))
+            if time < study.end:
+                counts = after
+            if (study.warm_up or 0) <= time < study.end:
+                own += gains
+        add_station(estimates, number, windows)
+        if blocking:
+            estimates.add("blocking_probability", blocking, queue.name)
+        sums.append(period_sums(dict(zip(_SUMS, own, strict=True), present=mean(counts))))
         error += abs(1 - float(counts[1].sum()))
+    add_totals(estimates, sums)
     estimates.details["truncation_error"] = error
     return estimates
 
@@ -51,30 +53,57 @@ def over_time(study: Study) -> Estimates:
 def in_steady_state(study: Study) -> Estimates:
     """The metrics of a period chosen at random from the cycle."""
     estimates, error = _independent(study), 0.0
+    sums: list[Sums] = []
     for number, queue in enumerate(study.queues):
-        cycle = periods(study, number)
+        cycle = periods(study, number, study.end)
         counts, crossing = _cycle_start(cycle, queue.initial)
         error += crossing
-        values, weights = [], []
+        windows, own = [], np.zeros(len(_SUMS))
         for period in cycle:
-            values.append(np.arange(counts[0], counts[0] + len(counts[1])))
-            weights.append(counts[1] / len(cycle))
-            counts, _ = period.apply(counts)
-        present, masses = np.concatenate(values), np.concatenate(weights)
-        servers, capacity = np.repeat([p[:2] for p in cycle], list(map(len, values)), axis=0).T
-        metrics = moments(masses, present) | {
-            "waiting": masses @ np.maximum(present - servers, 0),
-            "busy": masses @ np.minimum(present, servers),
-            "delay_probability": masses @ (present >= servers),
-        }
-        if queue.waiting_room.constant != math.inf:
-            metrics["blocking_probability"] = masses @ (present >= capacity)
+            windows.append(counts)
+            counts, gains = _one_period(period, counts)
+            own += gains / len(cycle)
+        present = np.concatenate([least + np.arange(len(masses)) for least, masses in windows])
+        masses = np.concatenate([masses for _, masses in windows]) / len(cycle)
+        lengths = [len(masses) for _, masses in windows]
+        servers, capacity = np.repeat([period[:2] for period in cycle], lengths, axis=0).T
+        sums.append(period_sums(dict(zip(_SUMS, own, strict=True))))
+        metrics = moments(masses, present) | {name: sums[-1][name] for name in ("waiting", "busy")}
+        all_busy = masses @ (present >= servers)
+        metrics |= {"delay_probability": all_busy, "all_busy_probability": all_busy}
+        if queue.has_room_limit:
+            metrics["full_probability"] = masses @ (present >= capacity)
+            metrics["blocking_probability"] = _blocking(cycle, windows, own)
         for metric, value in metrics.items():
             estimates.add(metric, value, queue.name)
+        least = int(present.min())
+        estimates.add_distribution(queue.name, np.bincount(present - least, masses), least)
+    add_totals(estimates, sums)
     estimates.details["truncation_error"] = error
     averaged = f", averaged over the cycle of {study.end:g} periods" * (study.end > 1)
     estimates.notes.append(f"by a banded solve of the balance equations{averaged}")
     return estimates
+
+
+def _one_period(period: Period, counts: Window) -> tuple[Window, Floats]:
+    """The distribution a period later, and what the period adds to each of `_SUMS`."""
+    least, masses = counts
+    present, arrivals = least + np.arange(len(masses)), mean(period.arrivals)
+    serving = np.minimum(present, period.servers)
+    busy, waiting = masses @ serving, masses @ (present - serving)
+    delayed = arrivals * (masses @ (present >= period.servers))
+    after, lost = period.apply(counts)
+    gains = arrivals, lost, period.departure * busy, busy, waiting, delayed, period.servers
+    return after, np.array(gains)
+
+
+def _blocking(cycle: Sequence[Period], windows: Sequence[Window], sums: Floats) -> float:
+    """The share of arrivals who are lost. If there are none, that of an imagined one."""
+    arrived, lost = sums[:2]
+    if arrived > 0:
+        return float(lost / arrived)
+    pairs = zip(cycle, windows, strict=True)
+    return float(np.mean([p._replace(arrivals=(1, np.ones(1))).apply(w)[1] for p, w in pairs]))
 
 
 def _independent(study: Study) -> Estimates:

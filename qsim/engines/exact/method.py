@@ -18,7 +18,8 @@ _SECONDS_TO_START = 0.01
 _SECONDS_A_CUSTOMER = 5e-3
 _DEMAND_LEVELS = 15  # about as many as a random demand level is integrated over
 _PROCESS_MARGIN = 10.0  # the factor by which the forecast for a JumpProcess may be too high
-_DISCRETE_OR_CUSTOMERS = {"discrete", "customers", "general-arrivals", "general-service"}
+_CHAINS = MARKOVIAN | {"jump-process", "steady-state", "balking", "batches"}
+_PRODUCT_FORM_ONLY = {"general-service", "processor-sharing", "lifo", "shared-line"}
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Exact(Closure):
     """
 
     name = "exact"
-    fits = MARKOVIAN | {"jump-process", "steady-state"} | _DISCRETE_OR_CUSTOMERS
+    fits = _CHAINS | _PRODUCT_FORM_ONLY | {"discrete", "customers", "general-arrivals"}
     source = "Kolmogorov's forward equations, by uniformization (Jensen 1953)"
     exact_for = frozenset({"infinite-servers", "one-station", "product-form"})
 
@@ -43,7 +44,7 @@ class Exact(Closure):
     def refusal(self, study: Study) -> str | None:
         if study.over == "customers":
             return lindley.refusal(study)
-        general = study.features & {"general-arrivals", "general-service"}
+        general = study.features & {"general-arrivals", *_PRODUCT_FORM_ONLY}
         if general and study.clock == "continuous" and not product_form.applies(study):
             return f"it does not handle {FEATURES[min(general)]} in this kind of study"
         return super().refusal(study)
@@ -53,12 +54,12 @@ class Exact(Closure):
             return lindley.solve(study)
         if product_form.applies(study):
             return product_form.solve(study)
-        _check_size(study)
+        listed = _check_size(study).listed
         over_time = study.over == "time"
         if study.clock == "discrete":
             estimates = (discrete.over_time if over_time else discrete.in_steady_state)(study)
         else:
-            estimates = (transient if over_time else steady).solve(study, self.tolerance)
+            estimates = (transient if over_time else steady).solve(study, self.tolerance, listed)
         if (lost := estimates.details["truncation_error"]) > _WARN_ABOVE:
             estimates.warn(
                 f"the truncated state space lost {lost:.2g} of the probability; "

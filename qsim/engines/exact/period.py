@@ -43,9 +43,9 @@ class Period(NamedTuple):
         return _trimmed(least, after), lost
 
 
-def periods(study: Study, queue: int) -> list[Period]:
-    """A queue's periods from 0 to the study's end."""
-    rates, laws = study.network.at(np.arange(study.end)), study.queues[queue].arrivals
+def periods(study: Study, queue: int, count: float) -> list[Period]:
+    """A queue's first `count` periods."""
+    rates, laws = study.network.at(np.arange(count)), study.queues[queue].arrivals
     means = rates.arrival_rate[:, queue].tolist()
     sources = [laws[k % len(laws)] for k in range(len(means))] if laws else means
     arrivals = {source: _arrivals(source) for source in set(sources)}

@@ -32,9 +32,37 @@ def advance(
     distribution. The others go with `NODES`: weighting them by a quadratic's values there gives
     the integral over the step of that quadratic times the distribution.
     """
+    if flows.targets is not None:
+        return _advance_list(masses, flows, flows.targets, now - flows.start, span)
     work[0, flows.states] = masses
     length, terms = _sum_series(work, flows.states.start, *flows[:5], now - flows.start, span)
     return work[_SUMS:, flows.states].copy(), length, terms
+
+
+def _advance_list(
+    masses: Floats, flows: Flows, targets: Ints, age: float, span: float
+) -> tuple[Floats, float, int]:
+    """The same series on a list of states, with a sparse matrix for each power of time."""
+    from scipy import sparse
+
+    flow, source = np.nonzero(flows.weights[flows.rows, flows.states])
+    weights = flows.weights[flows.rows[flow], flows.states.start + source]
+    places = np.append(targets[flow, source], source), np.append(source, source)
+    cubics = np.array([shifted(cubic, age) for cubic in flows.cubics]).reshape(-1, 4)
+    rates = cubics[flow].T * weights
+    a, b, c, d = (float(np.bincount(source, np.abs(row), 1).max()) for row in rates)
+    length = step_length(span, (a, b, c, d))
+    rate = max(a, 0.5 / length)
+    shares = _shares(term_weights(rate, length, (rate, b, c, d), _TOLERANCE), rate, length)
+    shape = len(masses), len(masses)
+    powers = rates if b or c or d else rates[:1]
+    matrices = [sparse.csr_array((np.append(row, -row), places), shape) for row in powers]
+    sums, terms = np.zeros((4, len(masses))), [masses]
+    for term, share in enumerate(shares.T):
+        sums += share[:, None] * terms[0]
+        parts = zip(lag_factors(term, rate), matrices, terms, strict=False)
+        terms = [terms[0] + sum(lag * (matrix @ y) for lag, matrix, y in parts), *terms[:3]]
+    return sums, length, shares.shape[1]
 
 
 @kernel

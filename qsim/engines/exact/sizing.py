@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsim.compiled.rules import departure_rate, in_service
-from qsim.core.arrays import Floats, Ints
-from qsim.core.compile import kernel
+from qsim.core import limits
+from qsim.core.arrays import Floats
 from qsim.engines.exact.forward import OVERHEAD, STEP_UPDATES
+from qsim.engines.exact.network_chain import NetworkChain
 from qsim.engines.exact.process_chain import independent_counts
+from qsim.engines.exact.state_list import count_states
+from qsim.model.markov import batch_sizes, routes_into
+from qsim.model.network import Rates
 from qsim.model.process import JumpProcess
 from qsim.model.study import Study
 from qsim.theory.series import MOST_EVENTS
@@ -22,6 +25,9 @@ _DEVIATIONS = 7.5  # how far a Gaussian tail is followed
 _TERMS_A_STEP = 12.0
 _TERMS_A_FIT = 30.0  # the cost of finding a user's rates for one step
 _MOST_EVALUATIONS = 2_000
+_HOPELESS = 1e30  # states, beyond which the forecast stops
+_LIST_COST, _LIST_OVERHEAD = 3, 5_000  # of a list of states, counted in the states of a box
+_FLOWS_A_STATE = 20  # how many flows from a listed state count as one against the limit
 
 
 class Size(NamedTuple):
@@ -29,6 +35,8 @@ class Size(NamedTuple):
 
     states: float
     updates: float
+    listed: bool = False
+    """Whether to list every placing of the customers, in place of a box."""
 
 
 def forecast(study: Study) -> Size:
@@ -37,10 +45,10 @@ def forecast(study: Study) -> Size:
         return _discrete_size(study)
     if study.process:
         return _process_size(study.process, study.end or time_scale(study), len(study.points))
-    states, updates = _network_size(study, study.end or _RELAXATIONS * time_scale(study))
-    if study.over == "steady-state" and len(study.queues) <= 2:  # a sparse factorisation
+    states, updates, listed = _network_size(study, study.end or _RELAXATIONS * time_scale(study))
+    if study.over == "steady-state" and len(study.queues) <= 2 + listed:  # a sparse factorisation
         updates = min(updates, 1e3 * states**1.5)
-    return Size(states, updates)
+    return Size(states, updates, listed)
 
 
 def time_scale(study: Study) -> float:
@@ -72,88 +80,93 @@ def _discrete_size(study: Study) -> Size:
 def _network_size(study: Study, horizon: float) -> Size:
     """From a Gaussian model of each queue, fed by the others' mean flows."""
     network, times = study.network, np.linspace(0, horizon, _STEPS + 1)
-    length = horizon / _STEPS
-    rates = network.at(times[:-1] + length / 2)
-    arrivals = np.diff(network.timeline.integral(times)[:, network.arrival], axis=0) / length
-    curves = np.maximum(arrivals, 0) * (study.level.mean if study.level else 1), *rates[1:5]
-    routes = network.route_source, network.route_target, network.route_after_abandon
-    timeline = network.timeline
+    length, timeline = horizon / _STEPS, network.timeline
+    arrivals = np.diff(timeline.integral(times)[:, network.arrival], axis=0) / length
+    arrivals = np.maximum(arrivals, 0) * (study.level.mean if study.level else 1)
+    rates = network.at(times[:-1] + length / 2)._replace(arrival_rate=arrivals)
     cells = timeline.cell(times)
     smooth = timeline.coefficients[cells[:-1], :, 1:].any(axis=(1, 2))
-    widths, event_rate, unsettled = _follow(
-        np.stack(curves, axis=-1).copy(),
-        np.ascontiguousarray(rates.route_probability),
-        np.array(routes, dtype=np.int64).T.copy(),
-        np.stack([network.order, network.ahead, network.initial]),
-        np.where(smooth, np.inf, np.diff(cells)),
-        length,
-    )
-    if not arrivals.any():
-        widths = np.minimum(widths, network.initial.sum() + 1)
+    changes = np.where(smooth, np.inf, np.diff(cells))
+    widths, event_rate, unsettled = _follow(study, rates, changes.tolist(), length)
+    listed = math.inf
+    if not timeline.coefficients[:, network.arrival].any():
+        chain = NetworkChain(study, np.zeros(1))
+        widths = np.minimum(widths, chain.ceilings() + 1)
+        if network.initial.sum() < limits.limit("states"):
+            listed = count_states(chain.populations(), chain.ceilings())
     states = np.exp(np.minimum(np.log(widths).sum(axis=1), 600))
     steps = len(study.points) / _STEPS + np.diff(cells)
     events = np.minimum(event_rate * length, event_rate * length * unsettled + MOST_EVENTS * steps)
     steps = np.maximum(steps, events / MOST_EVENTS)
     terms = events + 7 * np.sqrt(events * steps) + _TERMS_A_STEP * steps
     flows = 3 * len(network.names) + len(network.route_source) + 2
-    return Size(
-        float(states.max()), float(flows * terms @ (states + OVERHEAD) + STEP_UPDATES * steps.sum())
-    )
+    flows += sum(len(batch_sizes(queue.batch)) for queue in study.queues if queue.batch)
+    as_box = _LIST_COST * listed + _LIST_OVERHEAD * (study.over == "time")
+    if as_box < states.max() or listed <= limits.limit("states") < states.max():
+        updates = flows * terms.sum() * as_box + STEP_UPDATES * steps.sum()
+        return Size(listed * max(flows / _FLOWS_A_STATE, 1), float(updates), listed=True)
+    updates = flows * terms @ (states + OVERHEAD) + STEP_UPDATES * steps.sum()
+    return Size(float(states.max()), float(updates))
 
 
-@kernel
 def _follow(
-    curves: Floats,
-    probabilities: Floats,
-    routes: Ints,
-    queues: Ints,
-    changes: Floats,
-    length: float,
+    study: Study, rates: Rates, changes: list[float], length: float
 ) -> tuple[Floats, Floats, Floats]:
     """The widths `[step, queue]`, the total rate of events, and the part of each step before the
     distribution settles, given the number of `changes` to the rates in it."""
-    steps, count = curves.shape[0], curves.shape[1]
-    widths, event_rate, unsettled = np.zeros((steps, count)), np.zeros(steps), np.zeros(steps)
-    mean, variance, memory = np.zeros(count), np.zeros(count), np.zeros(count)
-    ends, free = np.zeros((2, count)), 0.0
-    for queue in range(count):
-        mean[queue] = queues[2, queue]
-    for step in range(steps):
-        for queue in queues[0]:
-            inflow, service = curves[step, queue, 0], curves[step, queue, 1]
-            abandon, capacity = curves[step, queue, 2], curves[step, queue, 4]
-            if queues[1, queue] < 0:
-                free = min(curves[step, queue, 3], 1e18)
-            for route in range(len(routes)):
-                if routes[route, 1] == queue:
-                    inflow += ends[routes[route, 2], routes[route, 0]] * probabilities[step, route]
-            m, before = mean[queue], mean[queue]
+    network, count = study.network, len(study.queues)
+    curves = np.stack(rates[:5], axis=-1)
+    probabilities = rates.route_probability
+    facts = []
+    for queue in network.order.tolist():
+        own, routes = study.queues[queue], routes_into(network, queue)
+        if own.balk and own.balk[-1] == 1:
+            most = rates.servers[:, queue] + len(own.balk) - 1
+            curves[:, queue, 4] = np.minimum(curves[:, queue, 4], most)
+        batch = (own.batch.mean, own.batch.moment(2)) if own.batch else (1.0, 1.0)
+        feeds = [(r, int(network.route_after_abandon[r]), source) for r, source in routes]
+        joins = 1 - own.balk[-1] if own.balk else 1.0
+        facts.append((queue, network.ahead[queue] < 0, feeds, *batch, joins))
+    mean, variance, memory = network.initial.tolist(), [0.0] * count, [0.0] * count
+    ends, free, found = [[0.0] * count, [0.0] * count], 0.0, []
+    for step, changed in enumerate(changes):
+        now, shares = curves[step].tolist(), probabilities[step].tolist()
+        widths, event_rate, unsettled = [0.0] * count, 0.0, 0.0
+        for queue, leads, feeds, size, square, joins in facts:
+            outside, service, abandon, servers, capacity = now[queue]
+            free, before, v = min(servers, 1e18) if leads else free, mean[queue], variance[queue]
+            inflow = outside * size
+            for route, kind, source in feeds:
+                inflow += ends[kind][source] * shares[route]
             # An implicit step of the fluid model, on whichever side of the servers it ends.
             m = (before + length * inflow) / (1 + length * service)
             if m > free:
-                m = (before + length * (inflow + (abandon - service) * free)) / (
-                    1 + length * abandon
-                )
+                inflow *= joins
+                m = before + length * (inflow + (abandon - service) * free)
+                m = max(m / (1 + length * abandon), free)
             m = min(m, max(capacity, before))
-            busy, v = in_service(m, free), variance[queue]
-            ends[0, queue], ends[1, queue] = service * busy, abandon * (m - busy)
-            outflow = ends[0, queue] + ends[1, queue]
+            busy = min(m, free)
+            ends[0][queue], ends[1][queue] = service * busy, abandon * (m - busy)
+            noise = inflow + outside * (square - size) + service * busy + abandon * (m - busy)
             delayed = 0.5 * math.erfc((free - m) / math.sqrt(2 * v + 1))
-            slope = service * (1 - delayed) + abandon * delayed
-            if abandon == 0 and inflow < service * free and m <= free:  # a geometric line
-                slope = min(slope, (service * free - inflow) ** 2 / (2 * inflow * delayed + 1e-300))
-            v = (v + length * (inflow + outflow)) / (1 + 2 * length * slope)
+            slope, spare = service * (1 - delayed) + abandon * delayed, service * free - inflow
+            if (geometric := abandon == 0 and m <= free) and spare > 0:
+                slope = min(slope, spare * spare / (noise * delayed + 1e-300))
+            v = (v + length * noise) / (1 + 2 * length * slope)
             reach = _DEVIATIONS * math.sqrt(v) + 2
-            tail = reach * (1 + 3 * delayed * (abandon == 0 and m <= free))
-            top = min(m + tail + 6 * min(math.sqrt(v), 1.0), max(capacity, before))
-            widths[step, queue] = top - max(m - reach, 0.0) + 1
-            event_rate[step] += inflow + departure_rate(top, free, service, abandon)
-            to_forget = max(memory[queue], _FORGOTTEN * (changes[step] + (step == 0)))
-            part = min(to_forget / (length * slope + 1e-300), 1.0)
-            unsettled[step] = max(unsettled[step], part)
+            tail = reach * (1 + 3 * delayed * geometric) + 6 * min(math.sqrt(v), square / size)
+            top = min(m + tail, max(capacity, before))
+            widths[queue] = top - max(m - reach, 0.0) + 1
+            event_rate += inflow + service * min(top, free) + abandon * max(top - free, 0)
+            to_forget = max(memory[queue], _FORGOTTEN * (changed + (step == 0)))
+            unsettled = max(unsettled, min(to_forget / (length * slope + 1e-300), 1.0))
             memory[queue] = max(min(to_forget, _FORGOTTEN) - length * slope, 0.0)
             mean[queue], variance[queue], free = m, v, free - busy
-    return widths, event_rate, unsettled
+        found.append([event_rate, unsettled, *widths])
+        if math.prod(widths) > _HOPELESS:
+            break
+    table = np.array(found + found[-1:] * (len(changes) - len(found)))
+    return table[:, 2:], table[:, 0], table[:, 1]
 
 
 def _process_size(process: JumpProcess, horizon: float, points: int) -> Size:

@@ -11,17 +11,20 @@ from qsim.core.arrays import Floats
 from qsim.core.errors import LimitError, MethodError, ModelError
 from qsim.engines.exact.box import ADVICE, Box
 from qsim.engines.exact.chain import Chain
-from qsim.engines.exact.forward import Forward
+from qsim.engines.exact.forward import Forward, Step
 from qsim.engines.exact.network_chain import NetworkChain
 from qsim.engines.exact.process_chain import ProcessChain
+from qsim.engines.exact.propagate import NODES
 from qsim.engines.exact.readings import Readings
 from qsim.engines.exact.sizing import time_scale
+from qsim.engines.exact.totals import Totals, add_totals
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 
 SHIFT = 1e-11
 """The ε of the resolvent, as a fraction of the fastest rate."""
 _SETTLED = 1e-12
+_TRANSIENT = 1e-20  # a probability that is only what the iteration leaves in a transient state
 _MOST_ROUNDS = 200
 _WIDEST_CUT = 1_200  # states across the box, beyond which its factors fill in too much
 _THIN_CUT = 300  # a large box this thin is a long line, which would take too long to settle
@@ -32,13 +35,13 @@ _TAIL = 1e-5  # of the tolerance: one layer of a geometric tail holds only a lit
 _PROBES = np.pi * np.logspace(-2, 3, 11)
 
 
-def solve(study: Study, tolerance: float) -> Estimates:
+def solve(study: Study, tolerance: float, listed: bool) -> Estimates:
     """By a sparse factorisation where that is cheap, and else by running until nothing changes."""
     chain: Chain
     if study.process:
         chain = ProcessChain(study.process, 1.0)
     else:
-        chain = NetworkChain(study.network, np.zeros(1))
+        chain = NetworkChain(study, np.zeros(1), listed)
     note = "by a sparse solve of the balance equations"
     try:
         solution = _factorise(chain, _TAIL * tolerance)
@@ -48,9 +51,14 @@ def solve(study: Study, tolerance: float) -> Estimates:
         box, masses, error = solution
     except LimitError as refusal:
         raise LimitError(f"{refusal} (the model may have no steady state)") from None
+    masses = np.where(masses > _TRANSIENT, masses / masses.sum(), 0.0)
     readings = Readings(study, chain)
     readings.take(box, masses)
     estimates = readings.estimates()
+    if isinstance(chain, NetworkChain):
+        totals, at_nodes = Totals(study, chain), np.tile(masses / len(NODES), (len(NODES), 1))
+        totals.take(Step(0.0, 1.0, at_nodes, box, chain.flows(box, 0.0, 1.0)))
+        add_totals(estimates, totals.sums(), {q: readings.line(q) for q in totals.followed})
     estimates.details.update(truncation_error=error, states=box.size)
     estimates.notes.append(note)
     return estimates
@@ -90,10 +98,9 @@ def _factorise(chain: Chain, negligible: float) -> tuple[Box, Floats, float] | N
 
 
 def _can_factorise(box: Box) -> bool:
-    cut = box.size / max(box.shape)
-    if cut <= _THIN_CUT:
+    if box.cut <= _THIN_CUT:
         limits.check("states", _FILL * box.size, "states (counted with their factors)", ADVICE)
-    return cut <= _WIDEST_CUT and _FILL * box.size <= limits.limit("states")
+    return box.cut <= _WIDEST_CUT and _FILL * box.size <= limits.limit("states")
 
 
 def _balance(chain: Chain, box: Box, start: Floats) -> Floats:
@@ -105,7 +112,8 @@ def _balance(chain: Chain, box: Box, start: Floats) -> Floats:
     flows = chain.flows(box, 0.0, 1.0)
     rates = flows.weights[flows.rows, flows.states] * flows.cubics[:, :1]
     flow, source = np.nonzero(rates > 0)
-    rates, target = rates[flow, source], source + flows.offsets[flow]
+    target = source + flows.offsets[flow] if flows.targets is None else flows.targets[flow, source]
+    rates = rates[flow, source]
     valid = (target >= 0) & (target < box.size)  # the rest start where the chain never is
     rates, source, target = rates[valid], source[valid], target[valid]
     kept = box.inside[target]

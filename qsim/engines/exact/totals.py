@@ -1,18 +1,36 @@
-"""A network's totals over the horizon, integrated along with the forward equations."""
+"""A network's totals, integrated along with the forward equations or read from a steady state."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qsim.core.arrays import Floats, Ints
+from qsim.core.arrays import Floats
+from qsim.engines.exact.box import Box
 from qsim.engines.exact.forward import Step
 from qsim.engines.exact.network_chain import NetworkChain
 from qsim.engines.exact.propagate import NODES
-from qsim.engines.exact.readings import Window
+from qsim.engines.exact.readings import Window, stack
 from qsim.model.markov import OUTSIDE
 from qsim.model.study import Study
-from qsim.results.estimates import Estimates
-from qsim.theory.customers import STRANDED, customer_tables, has_customer_tables
+from qsim.results.estimates import Estimates, Key
+from qsim.results.metrics import percentile_name
+from qsim.theory.customers import (
+    STRANDED,
+    Line,
+    customer_tables,
+    has_customer_tables,
+    has_steady_station,
+    wait_percentile,
+)
+from qsim.theory.station import look_up
+from qsim.theory.totals import STOP_NOTE, Sums, divide, pooled_rows, staffed_time, totals
 
 _BATCH = 256  # steps
+_EVENT_SUMS = (
+    *("arrived", "served", "abandoned", "lost", "entered", "left_served", "left_abandoned"),
+    *("lost_on_entry", "offered", "delayed", "refused", "admitted"),
+)
 
 
 class Totals:
@@ -20,72 +38,90 @@ class Totals:
 
     def __init__(self, study: Study, chain: NetworkChain) -> None:
         self.study, self.chain = study, chain
-        self._followed = [q for q in range(len(study.queues)) if has_customer_tables(study, q)]
-        timed = self._followed if study.answer_within is not None else []
-        self._entries = [n for n, e in enumerate(chain.events) if e.target in timed and not e.lost]
+        self.followed = [q for q in range(len(study.queues)) if has_customer_tables(study, q)]
+        self._expected: dict[int, dict[str, float]] = {}  # sums of tables over those admitted
+        for queue in self.followed if study.at_horizon == "follow" else ():
+            names = ["answered"] * (study.answer_within is not None)
+            if study.queues[queue].abandon_rate.constant and has_steady_station(study, queue):
+                names.append("served_wait")
+            if names:
+                self._expected[queue] = dict.fromkeys(names, 0.0)
+        self._entries: dict[tuple[int, int], list[int]] = defaultdict(list)
+        for number, event in enumerate(chain.events):
+            if event.target in self._expected and event.outcome == "admitted":
+                self._entries[chain.rows[number], event.target].append(number)
         self._events, self._time = np.zeros(len(chain.events)), np.zeros(len(chain.weights))
-        self._answered = dict.fromkeys(timed, 0.0)
         self._spans: list[tuple[float, float]] = []
         self._weighted: list[Floats] = []
-        self._found: dict[int, list[Window]] = {number: [] for number in self._entries}
+        self._found: dict[tuple[int, int], list[Window]] = defaultdict(list)
+        self._ends: list[list[Window]] = []
 
     def take(self, step: Step) -> None:
         weights = step.flows.weights[:, step.flows.states]
         self._spans.append((step.start, step.length))
         self._weighted.append(step.sums @ weights.T)
-        for number in self._entries:
-            event = self.chain.events[number]
-            found = step.box.marginal(step.sums * weights[self.chain.rows[number]], event.target)
-            least = step.box.axes[event.target].first - (event.source == event.target)
-            self._found[number].append((least, found))
+        for row, target in self._entries:
+            found = step.box.marginal(step.sums * weights[row], target)
+            least = step.box.axes[target].first - (self.chain.weights[row].queue == target)
+            self._found[row, target].append((least, found))
         if len(self._spans) == _BATCH:
             self._sum_up()
 
-    def add_to(self, estimates: Estimates, last: list[Window]) -> None:
-        """Add every total, given each queue's distribution at the horizon."""
-        self._sum_up()
-        network, queues = self.study.network, len(self.study.queues)
-        integrals = network.timeline.integral(self.study.end)
-        arrived = integrals[network.arrival]
-        admitted, served, abandoned = np.zeros((3, queues + 1))
-        for event, count in zip(self.chain.events, self._events, strict=True):
-            admitted[event.target] += count * (not event.lost)
-            (served if event.weight.customers == "busy" else abandoned)[event.source] += count
-            if OUTSIDE not in (event.source, event.target):
-                arrived[event.target] += count
-        for queue, (least, masses) in enumerate(last):
-            limited = self.study.queues[queue].waiting_room.constant != np.inf
-            totals = {
-                "arrived": arrived[queue],
-                "served": served[queue],
-                "abandoned": abandoned[queue],
-                "lost": max(arrived[queue] - admitted[queue], 0.0) * limited,
-                "present": least + masses @ np.arange(len(masses)),
-            }
-            if 0 < (staffed := integrals[network.servers[queue]]) < np.inf:
-                totals["utilisation"] = self._time[queue] / staffed
-            if queue in self._followed and arrived[queue] > 0:
-                abandons, wait, stranded = self._beyond(queue, least, masses)
-                totals["abandon_probability"] = max(abandoned[queue] + abandons, 0) / arrived[queue]
-                if admitted[queue] > 0:
-                    wait = max(self._time[queues + queue] + wait, 0) / admitted[queue]
-                    endless = stranded > STRANDED * (admitted[queue] + 100 * network.initial[queue])
-                    totals["wait_mean"] = np.inf if endless else wait
-                if queue in self._answered:
-                    totals["service_level"] = min(self._answered[queue] / arrived[queue], 1.0)
-            for metric, value in totals.items():
-                estimates.add_total(metric, value, network.names[queue])
+    def take_end(self, box: Box, masses: Floats) -> None:
+        """Note the distribution at the end of the warm-up, and later that at the horizon."""
+        masses = masses / masses.sum()
+        self._ends.append([(a.first, box.marginal(masses, n)) for n, a in enumerate(box.axes)])
 
-    def _beyond(self, queue: int, least: int, masses: Floats) -> list[float]:
-        """What those present at the end can still expect, less the same for those at the start."""
-        initial = self.study.queues[queue].initial
-        width = max(least + len(masses), initial)
-        tables = customer_tables(self.study, queue, width, [0.0, self.study.end])
-        more_than = np.concatenate([np.ones(least), masses[:0:-1].cumsum()[::-1]])
-        return [
-            float(table[1, : len(more_than)] @ more_than - table[0, :initial].sum())
+    def sums(self) -> list[Sums]:
+        """Each queue's sums: over the time between the ends, or else over one unit of time."""
+        self._sum_up()
+        study, count = self.study, len(self.study.queues)
+        staffed = staffed_time(study) if self._ends else study.network.at(0.0).servers
+        sums: list[Sums] = [dict.fromkeys(_EVENT_SUMS, 0.0) for _ in range(count + 1)]
+        for event, number in zip(self.chain.events, np.maximum(self._events, 0), strict=True):
+            source, target = sums[event.source], sums[event.target]
+            names = {
+                "admitted": ["admitted", "arrived", "offered"],
+                "lost": ["lost", "refused", "arrived", "offered"],
+                "held": ["refused", "offered"],
+                "delayed": ["delayed"],
+            }[event.outcome]
+            if event.departs and event.source == OUTSIDE:
+                names += ["entered", "lost_on_entry"][: 1 + (event.outcome == "lost")]
+            elif event.departs:
+                ending = "served" if event.weight.customers == "busy" else "abandoned"
+                source[ending] += number
+                source[f"left_{ending}"] += number * (event.target == OUTSIDE)
+            for name in names:
+                target[name] += number * event.size
+        for queue, own in enumerate(sums[:count]):
+            own["busy"], own["waiting"] = np.maximum(self._time[[queue, count + queue]], 0)
+            own |= {"staffed": staffed[queue]} | self._expected.get(queue, {})
+            if "answered" in own:
+                own["answered"] = min(own["answered"], own["admitted"])
+            if self._ends:
+                least, masses = self._ends[-1][queue]
+                own["present"] = least + masses @ np.arange(len(masses))
+                if queue in self.followed and study.at_horizon == "follow":
+                    self._follow(queue, own)
+        return sums[:count]
+
+    def _follow(self, queue: int, sums: Sums) -> None:
+        """Add what those present at the horizon can expect, less the same at the warm-up's end."""
+        windows = [end[queue] for end in self._ends]
+        width = max(least + len(masses) for least, masses in windows)
+        times = [self.study.warm_up or 0.0, self.study.end]
+        tables = customer_tables(self.study, queue, width, times)
+        more_than = np.zeros((2, width))
+        for row, (least, masses) in zip(more_than, windows, strict=True):
+            row[: least + len(masses) - 1] = np.append(np.ones(least), masses[:0:-1].cumsum()[::-1])
+        abandons, wait, stranded = (
+            float(np.diff(np.vecdot(table, more_than))[0])
             for table in (tables.abandon_probability, tables.finite_wait, tables.stranded)
-        ]
+        )
+        endless = stranded > STRANDED * (sums["admitted"] + 100 * more_than[0].sum())
+        sums["abandons"] = min(max(sums["abandoned"] + abandons, 0), sums["admitted"])
+        sums["wait"] = np.inf if endless else max(sums["waiting"] + wait, 0)
 
     def _sum_up(self) -> None:
         if not self._spans:
@@ -98,23 +134,48 @@ class Totals:
         weighted = np.array(self._weighted)
         self._time += weighted.sum(axis=(0, 1))
         self._events += (rates * weighted[..., self.chain.rows]).sum(axis=(0, 1))
-        for queue in self._answered:
-            self._answered[queue] += self._answers(queue, times, rates)
-        self._spans, self._weighted = [], []
-        self._found = {number: [] for number in self._entries}
+        for queue in {target for _, target in self._entries}:
+            self._expect(queue, times.ravel(), rates.reshape(times.size, -1))
+        self._spans, self._weighted, self._found = [], [], defaultdict(list)
 
-    def _answers(self, queue: int, times: Floats, rates: Floats) -> float:
-        """How many of a batch's arrivals start service in time."""
-        entries = [n for n in self._entries if self.chain.events[n].target == queue]
-        ends = (least + found.shape[1] for n in entries for least, found in self._found[n])
-        table = customer_tables(
-            self.study, queue, max(ends, default=1), times.ravel()
-        ).service_level
-        assert table is not None
-        answered = 0.0
-        for number in entries:
-            for step, (least, found) in enumerate(self._found[number]):
-                columns: Ints = np.maximum(least + np.arange(found.shape[1]), 0)
-                chances = table[len(NODES) * step : len(NODES) * (step + 1), columns]
-                answered += rates[step, :, number] @ np.vecdot(found, chances)
-        return answered
+    def _expect(self, queue: int, times: Floats, rates: Floats) -> None:
+        """Sum the queue's tables over those admitted in the steps since the last time."""
+        found = {entry: stack(rows) for entry, rows in self._found.items() if entry[1] == queue}
+        largest = max(self.chain.events[n].size for entry in found for n in self._entries[entry])
+        width = max(first.max() + flows.shape[1] for first, flows in found.values()) + largest
+        tables = customer_tables(self.study, queue, int(width), times)
+        for name in self._expected[queue]:
+            table = tables.service_level if name == "answered" else tables.served_wait
+            assert table is not None
+            for entry, (first, flows) in found.items():
+                counts = first[:, None] + np.arange(flows.shape[1])
+                sizes = np.array([self.chain.events[n].size for n in self._entries[entry]])
+                for member in range(sizes.max()):  # each finds those before it in its batch
+                    rate = rates[:, self._entries[entry]] @ (sizes > member)
+                    gain = rate @ np.vecdot(flows, look_up(table, counts + member))
+                    self._expected[queue][name] += gain
+
+
+def add_totals(
+    estimates: Estimates, sums: Sequence[Sums], lines: Mapping[int, Line] | None = None
+) -> None:
+    """Add every total that the sums give, and percentiles of the waits in steady `lines`."""
+    study, steady = estimates.study, estimates.study.over == "steady-state"
+    length = 1.0 if steady else study.end - (study.warm_up or 0.0)
+    for (row, metric, other), pair in totals(study, sums, length, steady).items():
+        if not np.isnan(value := float(divide(*pair))):
+            estimates.add_total(metric, value, row, other)
+            # Little's law gives these even where no table does.
+            missing = row in study.queue_names and Key(row, metric) not in estimates.series
+            if steady and missing and metric in ("wait_mean", "abandon_probability"):
+                estimates.add(metric, value, row)
+    known: dict[tuple[int, ...], dict[float, float]] = {}
+    for row, members in pooled_rows(study).items():
+        if lines and lines.keys() >= set(members) and Key(row, "wait_mean") in estimates.totals:
+            if (key := tuple(members)) not in known:
+                own, levels = [lines[member] for member in members], study.percentile_levels
+                known[key] = {level: wait_percentile(own, level) for level in levels}
+            for level, wait in known[key].items():
+                estimates.add_total(percentile_name("wait", level), wait, row)
+    if study.at_horizon == "stop" and study.clock == "continuous":
+        estimates.notes.append(STOP_NOTE)

@@ -8,7 +8,7 @@ from qsim.engines.exact.forward import Forward
 from qsim.engines.exact.network_chain import NetworkChain
 from qsim.engines.exact.process_chain import ProcessChain
 from qsim.engines.exact.readings import Readings
-from qsim.engines.exact.totals import Totals
+from qsim.engines.exact.totals import Totals, add_totals
 from qsim.model.study import Study
 from qsim.model.timeline import tidy
 from qsim.results.estimates import Estimates
@@ -16,26 +16,26 @@ from qsim.results.estimates import Estimates
 _FEWEST_STEPS = 50  # where a rate changes smoothly, or may do so unseen
 
 
-def solve(study: Study, tolerance: float) -> Estimates:
-    edges = _edges(study)
+def solve(study: Study, tolerance: float, listed: bool) -> Estimates:
+    edges, warm_up = _edges(study), float(tidy(study.warm_up or 0.0))
     chain: Chain
     if study.process:
         chain, totals = ProcessChain(study.process, study.end), None
     else:
-        chain = NetworkChain(study.network, edges)
+        chain = NetworkChain(study, edges, listed)
         totals = Totals(study, chain)
     forward, readings = Forward(chain, tolerance, study.end), Readings(study, chain)
     for edge, wanted in zip(edges.tolist(), np.isin(edges, study.points), strict=True):
         for step in forward.until(edge):
-            if totals:
+            if totals and edge > warm_up:
                 totals.take(step)
         if wanted:
             readings.take(forward.box, forward.masses)
+        if totals and edge in (warm_up, study.end):
+            totals.take_end(forward.box, forward.masses)
     estimates = readings.estimates()
     if totals:
-        box, masses = forward.box, forward.masses / forward.masses.sum()
-        last = [(axis.first, box.marginal(masses, n)) for n, axis in enumerate(box.axes)]
-        totals.add_to(estimates, last)
+        add_totals(estimates, totals.sums())
     estimates.details.update(truncation_error=forward.error, states=forward.most_states)
     return estimates
 
@@ -43,7 +43,7 @@ def solve(study: Study, tolerance: float) -> Estimates:
 def _edges(study: Study) -> Floats:
     """The times at which a step must end."""
     timeline = study.timeline
-    edges = [study.points, timeline.breaks, np.array([0.0, study.end])]
+    edges = [study.points, timeline.breaks, tidy([0.0, study.warm_up or 0.0, study.end])]
     if study.answer_within and study.queues:
         # The service level jumps when a change in staffing comes within reach of an arrival.
         network = study.run_out if _staffing_varies(study) else study.network
