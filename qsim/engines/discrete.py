@@ -5,6 +5,7 @@ together. For speed, each binomial or Poisson law is kept as a guide table of 32
 (anchors), and a draw searches upwards from the nearest.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -13,13 +14,15 @@ from qsim.compiled.rules import in_service
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.model.distribution import Distribution
+from qsim.model.markov import IMAGINED
 from qsim.model.study import Study
 from qsim.replication.simulator import Block, Ratio, Sample, Sampler, Simulator
 from qsim.results.estimates import Key
+from qsim.theory.totals import Sums, period_sums, staffed_time, totals
 
 _ARRIVALS, _FRACTIONS, _DEPARTURES = range(3)  # the streams of each queue
-_TOTALS = ("present", "arrived", "served", "lost", "abandoned")
-_PRESENT, _ARRIVED, _SERVED, _LOST, _BUSY = 0, 1, 2, 3, len(_TOTALS)
+_SUMS = "present", "arrived", "served", "lost", "busy", "waiting", "delayed"
+_PRESENT, _ARRIVED, _SERVED, _LOST, _BUSY, _WAITING, _DELAYED = range(len(_SUMS))
 _SLOTS, _ANCHORS = 4096, 32
 _NEGLIGIBLE = 1e-18
 _SMALL_MEAN = 32  # below it, a Poisson count is found by walking up from 0
@@ -49,7 +52,7 @@ class Discrete(Simulator):
         return None
 
     def prepare(self, study: Study, *, log: bool = False, long_run: bool = False) -> Sampler:
-        return _PeriodSampler(study)
+        return _PeriodSampler(study, long_run)
 
 
 class _CountLaw:
@@ -70,7 +73,8 @@ class _CountLaw:
 class _PeriodSampler(Sampler):
     """Stations on the discrete clock never exchange customers, so each runs alone."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, long_run: bool) -> None:
+        self.study, self.long_run, self.warm_up = study, long_run, int(study.warm_up or 0)
         self.names, self.network = study.queue_names, study.network
         self.points, self.periods = study.points.astype(np.int64), int(study.end)
         self.laws = [[_CountLaw(law) for law in queue.arrivals] for queue in study.queues]
@@ -80,25 +84,31 @@ class _PeriodSampler(Sampler):
     def sample(self, block: Block) -> Sample:
         counts = np.empty((len(self.points), len(self.names), block.size))
         sample = Sample(counts, counters={"events": 0.0})
-        for queue, name in enumerate(self.names):
-            counts[:, queue], state, staffed = self._run(queue, block)
-            totals = dict(zip(_TOTALS, state, strict=False))
-            if 0 < staffed < math.inf:
-                totals["utilisation"] = state[_BUSY] / staffed
-            sample.totals |= {Key(name, total): Ratio(values) for total, values in totals.items()}
-            sample.counters["events"] += float(state[_ARRIVED].sum() + state[_SERVED].sum())
+        sums = [self._run(queue, block, sample) for queue in range(len(self.names))]
+        for own, staffed in zip(sums, staffed_time(self.study), strict=True):
+            own["staffed"] = staffed
+        found = totals(self.study, sums, self.periods - self.warm_up, self.long_run)
+        sample.totals = {Key(*row): Ratio(*pair) for row, pair in found.items()}
         return sample
 
-    def _run(self, queue: int, block: Block) -> tuple[Floats, Floats, float]:
-        """One queue's counts at the points, its final state, and its staffed time."""
+    def _run(self, queue: int, block: Block, sample: Sample) -> Sums:
+        """Put one queue's counts and losses at the points in the sample, and return its sums."""
+        assert sample.counts is not None
         streams = [np.random.default_rng(block.stream(queue, use)) for use in range(3)]
         poissons, binomials = _empty_store(), _empty_store()
-        state = np.zeros((_BUSY + 1, block.size))
+        state = np.zeros((len(_SUMS), block.size))
         state[_PRESENT] = self.network.initial[queue]
-        counts, staffed = np.empty((len(self.points), block.size)), 0.0
-        chunk = max(_CHUNK_DRAWS // block.size, 1)
-        for first in range(0, self.periods, chunk):
-            periods = np.arange(first, min(first + chunk, self.periods))
+        limited = self.study.queues[queue].has_room_limit
+        refused, offered = np.empty((2, len(self.points) * limited, block.size))
+        # The period that starts at the horizon is run only for what its arrivals meet.
+        chunks = np.arange(0, self.periods, max(_CHUNK_DRAWS // block.size, 1))
+        edges = np.union1d(chunks, [self.warm_up, self.periods, self.periods + 1]).tolist()
+        for first, stop in itertools.pairwise(edges):
+            if first in (self.warm_up, self.periods):
+                sample.counters["events"] += float(state[_ARRIVED].sum() + state[_SERVED].sum())
+                sums = dict(zip(_SUMS, state.copy(), strict=True))
+                state[_PRESENT + 1 :] = 0.0
+            periods = np.arange(first, stop)
             at = self.network.at(periods)
             rate, chance, servers, capacity = (
                 np.ascontiguousarray(curve[:, queue])
@@ -107,19 +117,24 @@ class _PeriodSampler(Sampler):
             shape = len(periods), block.size
             arrivals = streams[_ARRIVALS].random(shape)
             for phase, law in enumerate(laws := self.laws[queue]):
-                rows = slice((phase - first) % len(laws), None, len(laws))
-                arrivals[rows] = law.counts(arrivals[rows])
+                own = slice((phase - first) % len(laws), None, len(laws))
+                arrivals[own] = law.counts(arrivals[own])
             if not laws:
                 fractions = streams[_FRACTIONS].random(shape)
                 _to_poisson(arrivals, fractions, rate, block.levels.astype(float), poissons)
             path = streams[_DEPARTURES].random(shape)
             offsets = (chance * 1_000_003).astype(np.int64)  # spreads the laws over the store
+            seen = slice(*self.points.searchsorted([first, stop]))
+            rows = self.points[seen] - first
+            coming = arrivals[rows]
             _advance(state, path, arrivals, chance, offsets, servers, capacity, binomials)
-            seen = slice(*self.points.searchsorted([first, first + len(periods)]))
-            counts[seen] = path[self.points[seen] - first]
-            staffed += servers.sum()
-        counts[self.points == self.periods] = state[_PRESENT]
-        return counts, state, staffed
+            sample.counts[seen, queue] = path[rows]
+            if limited:
+                room, offered[seen] = arrivals[rows], coming + IMAGINED
+                refused[seen] = np.maximum(coming - room, 0) + IMAGINED * (room == 0)
+        if limited:
+            sample.means[Key(self.names[queue], "blocking_probability")] = Ratio(refused, offered)
+        return period_sums(sums)
 
 
 Store = tuple[Floats, Floats]
@@ -141,7 +156,10 @@ def _advance(
     capacity: Floats,
     store: Store,
 ) -> None:
-    """Run the periods. `path` brings their uniforms, and leaves with the count at each start."""
+    """Run the periods. `path` brings their uniforms, and leaves with the count at each start.
+
+    `arrivals` leaves with the room that there was for them.
+    """
     laws, anchors = store
     for period in range(len(path)):
         odds = chance[period] / (1 - chance[period])
@@ -151,13 +169,16 @@ def _advance(
             if chance[period] < 1:
                 slot = (int(busy) + offsets[period]) % _SLOTS
                 leaving = _quantile(path[period, run], busy * odds, odds, laws, anchors, slot)
-            admitted = min(arrivals[period, run], max(capacity[period] - present + leaving, 0.0))
-            path[period, run] = present
+            coming, room = arrivals[period, run], max(capacity[period] - present + leaving, 0.0)
+            admitted = min(coming, room)
+            path[period, run], arrivals[period, run] = present, room
             state[_PRESENT, run] = present - leaving + admitted
-            state[_ARRIVED, run] += arrivals[period, run]
+            state[_ARRIVED, run] += coming
             state[_SERVED, run] += leaving
-            state[_LOST, run] += arrivals[period, run] - admitted
+            state[_LOST, run] += coming - admitted
             state[_BUSY, run] += busy
+            state[_WAITING, run] += present - busy
+            state[_DELAYED, run] += coming * (present >= servers[period])
 
 
 @kernel

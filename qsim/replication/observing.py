@@ -5,12 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from qsim.core.arrays import Floats
-from qsim.core.compile import kernel
-from qsim.model.markov import States
+from qsim.model.features import MARKOVIAN
+from qsim.model.markov import States, routes_into
 from qsim.model.study import Study
 from qsim.replication.simulator import Lookup, Ratio, Sample
 from qsim.results.estimates import Key
 from qsim.results.metrics import METRICS
+from qsim.theory.station import flows_by_state, look_up
+
+_FLOWS_FOLLOW_FROM_COUNTS = MARKOVIAN | {"balking", "batches"}
 
 
 class Observer:
@@ -28,46 +31,61 @@ class Observer:
         return np.ascontiguousarray(sample.counts.transpose(1, 0, 2), dtype=float)
 
     def ratios(self, sample: Sample, counts: Floats, levels: Floats) -> Iterator[tuple[Key, Ratio]]:
-        """Every average, made one at a time so that few are held in memory."""
-        weigh = bool((levels != 1).any())
-        for key, source in self._sources(sample, counts):
-            values, weights = source
+        """Every average, made one queue at a time so that few are held in memory."""
+        level = levels if (levels != 1).any() else None
+        tables: dict[str, dict[str, Floats]] = {name: {} for name in self.names}
+        for key, source in sample.means.items():
             if isinstance(source, Lookup):
-                own = counts[self.names.index(key.queue)]
-                values = _look_up(np.ascontiguousarray(values, dtype=float), own)
-                if weights is not None:
-                    weights = _look_up(np.ascontiguousarray(weights, dtype=float), own)
-            per_arrival = source.weights is None or isinstance(source, Lookup)
-            if weigh and per_arrival and METRICS[key.metric].seen_by_arrivals:
-                values = values * levels
-                weights = np.ones(values.shape) * levels if weights is None else weights * levels
-            yield key, Ratio(values, weights)
-
-    def _sources(self, sample: Sample, counts: Floats) -> Iterator[tuple[Key, Ratio | Lookup]]:
-        yield from sample.means.items()
+                tables[key.queue][key.metric] = source.values
+            else:
+                yield key, _by_level(key.metric, source, level)
         if self.rates is None:
             return
-        servers, capacity = self.rates.servers.T[..., None], self.rates.capacity.T[..., None]
-        at = States(self.study.network, counts, servers, capacity)
-        for number, queue in enumerate(self.study.queues):
-            busy, present = at.busy(number), at.present(number)
-            ahead = at.ahead(number) if queue.discipline == "preemptive-priority" else present
-            found = {"waiting": counts[number] - busy, "busy": busy}
-            found["delay_probability"] = ahead >= servers[number]
+        at = States.over_time(self.study, self.rates, counts)
+        for number, name in enumerate(self.names):
+            if not {Key(name, "busy"), Key(name, "delay_probability")} <= sample.means.keys():
+                for metric, ratio in self._observe(at, number, tables[name], level).items():
+                    if Key(name, metric) not in sample.means or metric in tables[name]:
+                        yield Key(name, metric), ratio
+
+    def _observe(
+        self, at: States, number: int, tables: dict[str, Floats], level: Floats | None
+    ) -> dict[str, Ratio]:
+        """What an observer sees at a queue, and what the customers who come to it meet."""
+        queue, outsider = self.study.queues[number], at.finding(number)
+        all_busy, full = outsider.all_busy, np.broadcast_to(outsider.room == 0, at.counts[0].shape)
+        if queue.discipline != "preemptive-priority" and at.network.ahead.max() >= 0:
+            all_busy = at.present(number) >= at.servers[number]
+        found = {"waiting": Ratio(at.waiting(number)), "busy": Ratio(at.busy(number))}
+        found["all_busy_probability"] = Ratio(all_busy)
+        if queue.has_room_limit:
+            found["full_probability"] = Ratio(full)
+
+        from_outside = not (routes_into(at.network, number) or queue.batch)
+        alike = from_outside and not (queue.balk or (tables and queue.has_room_limit))
+        if alike or not self.study.features <= _FLOWS_FOLLOW_FROM_COUNTS:
+            met = {"delay_probability": all_busy}
             if queue.has_room_limit:
-                found["blocking_probability"] = present >= capacity[number]
-            for metric, values in found.items():
-                if (key := Key(queue.name, metric)) not in sample.means:
-                    yield key, Ratio(values)
+                met = {"delay_probability": all_busy | full, "blocking_probability": full}
+            others = at.counts[number].astype(np.intp) if tables else None
+            met |= {metric: look_up(table, others) for metric, table in tables.items()}
+            return found | {name: _by_level(name, Ratio(x), level) for name, x in met.items()}
+
+        assert self.rates is not None
+        flows = flows_by_state(at, number, self.rates, 1.0 if level is None else level, tables)
+        flows = {name: np.broadcast_to(flow, full.shape) for name, flow in flows.items()}
+        found["delay_probability"] = Ratio(flows["delayed"], flows["offered"])
+        if queue.has_room_limit or queue.balk:
+            found["blocking_probability"] = Ratio(flows["refused"], flows["offered"])
+        for metric in tables:
+            among = "admitted" if metric == "wait_mean" else "offered"
+            found[metric] = Ratio(flows[metric], flows[among])
+        return found
 
 
-@kernel
-def _look_up(table: Floats, counts: Floats) -> Floats:
-    values = np.empty_like(counts)
-    last = table.shape[1] - 1
-    for point in range(counts.shape[0]):
-        row = table[point if len(table) > 1 else 0]
-        for replication in range(counts.shape[1]):
-            column = np.uint64(min(int(counts[point, replication]), last))
-            values[point, replication] = row[column]
-    return values
+def _by_level(metric: str, ratio: Ratio, level: Floats | None) -> Ratio:
+    """A plain mean over arrivals, with each replication weighted by its demand level."""
+    by_arrival = metric in METRICS and METRICS[metric].seen_by_arrivals
+    if level is None or ratio.weights is not None or not by_arrival:
+        return ratio
+    return Ratio(ratio.values * level, np.broadcast_to(level, ratio.values.shape))

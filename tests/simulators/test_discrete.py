@@ -60,9 +60,10 @@ def test_departures_come_before_arrivals():
     result = simulate(3, 2, servers=1, waiting_room=0, arrivals=one, departure_probability=1)
     assert result.values().tolist() == [0, 1, 1, 1]
     totals = dict(zip(result.totals.metric, result.totals.value, strict=True))
-    assert totals == pytest.approx(
-        {"arrived": 3, "served": 2, "abandoned": 0, "lost": 0, "present": 1, "utilisation": 2 / 3}
-    )
+    expected = {"arrived": 3, "served": 2, "lost": 0, "present": 1, "utilisation": 2 / 3}
+    assert {metric: totals[metric] for metric in expected} == pytest.approx(expected)
+    assert result.values("full_probability").tolist() == [0, 1, 1, 1]
+    assert result.values("blocking_probability").tolist() == [0, 0, 0, 0]
 
 
 WEEK = {
@@ -100,7 +101,14 @@ def test_a_weekly_pattern_with_changing_beds_and_a_finite_room():
     assert_within_noise(series(result, "mean"), path @ np.arange(9))
     assert_within_noise(series(result, "busy"), (path * np.minimum(range(9), beds)).sum(axis=1))
     full = (path * (np.arange(9) >= beds + 2)).sum(axis=1)
-    assert_within_noise(series(result, "blocking_probability"), full)
+    assert_within_noise(series(result, "full_probability"), full)
+    # Arrivals less losses is what the count gains, plus those who leave.
+    busy, chance = (path * np.minimum(range(9), beds)).sum(axis=1), np.resize([0.5, 0.2, 0.2], 71)
+    admitted = np.diff(forward(71) @ np.arange(9)) + chance * busy
+    blocking = 1 - admitted / np.resize([2, 1, 2], 71)
+    assert_within_noise(series(result, "blocking_probability"), blocking)
+    exact = qsim.run(result.study, "exact")
+    assert exact.values("blocking_probability") == pytest.approx(blocking, abs=1e-9)
     totals = dict(zip(result.totals.metric, result.totals.value, strict=True))
     assert totals["arrived"] == pytest.approx(totals["served"] + totals["lost"] + totals["present"])
 

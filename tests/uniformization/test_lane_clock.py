@@ -83,7 +83,7 @@ import numpy as np, qsim
 from qsim.engines.uniformization import Uniformization, single
 from qsim.replication.simulator import Block
 sampler = Uniformization().prepare(qsim.load({str(FOLDER / "erlang_a.toml")!r}), long_run=True)
-np.save("counts.npy", sampler.simulate(Block(np.random.SeedSequence(1), 40, np.ones(40))).counts)
+np.save("counts.npy", sampler.simulate(Block(np.random.SeedSequence(1), 40, np.ones(40)))[0].counts)
 print(*single._advance.inspect_asm().values())
 """
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": "cache"}

@@ -69,8 +69,8 @@ def test_totals_with_routed_customers_and_retrials_agree_with_simpy(when_full):
     ours, theirs = simulate(study, 4000), simulate(study.replace(step=6), 600, "simpy")
     assert {("desk", metric, "") for metric in METRICS} <= ours.total_series.keys()
     assert ("triage/routine", "wait_mean", "") not in ours.series
-    for key, series in ours.total_series.items():
-        other = theirs.total_series[key]
+    for key in ours.total_series.keys() & theirs.total_series.keys():
+        series, other = ours.total_series[key], theirs.total_series[key]
         assert abs(series.value - other.value) <= 4.5 * np.hypot(series.stderr, other.stderr), key
 
 

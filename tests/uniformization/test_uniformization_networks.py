@@ -22,7 +22,7 @@ def simulate(study, replications):
     if study.over == "time":
         block = Block(np.random.SeedSequence(1), 40, np.linspace(0.5, 1.5, 40))
         chosen, *others = (
-            NetworkSampler(study, kernel=kernel).simulate(block)
+            NetworkSampler(study, kernel=kernel).simulate(block)[0]
             for kernel in (None, dense.advance, sparse.advance)
         )
         for paths in others:
@@ -49,7 +49,7 @@ def assert_agrees_with_exact(result, metrics=("mean", "busy", "blocking_probabil
 def test_reference_models(name):
     result = simulate(model(name), 2000)
     for key, truth in figures(name).items():
-        if key[1] in (*MOMENTS, "delay_probability", "blocking_probability"):
+        if key[1] in MOMENTS or key[1].endswith("probability"):
             # A count that is rarely above zero has a poorly estimated variance.
             assert_within_noise(result.series[key], truth, slack=0.005 * (key[1] in MOMENTS))
 

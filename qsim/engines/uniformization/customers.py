@@ -11,11 +11,12 @@ import numpy as np
 
 from qsim.core.arrays import Floats, Ints
 from qsim.core.errors import LimitError
-from qsim.engines.uniformization.schedule import Visits
 from qsim.model.markov import States
 from qsim.model.study import Study
-from qsim.replication.simulator import Lookup, Ratio
-from qsim.theory.customers import STRANDED, CustomerTables, customer_tables
+from qsim.replication.simulator import Lookup
+from qsim.theory.customers import STRANDED, CustomerTables, customer_tables, has_steady_station
+from qsim.theory.station import flows_by_state
+from qsim.theory.totals import Sums
 
 _NARROWEST = 64
 _FEWEST_PIECES, _MOST_PIECES = 32, 2048
@@ -36,10 +37,13 @@ class Quadrature(NamedTuple):
         """
         network, onward = study.network, study.run_out.timeline
         fastest = network.timeline.bounds()[1][:, network.service].max()
-        pieces = min(max(math.ceil(study.end * fastest), _FEWEST_PIECES), _MOST_PIECES)
-        kinks = np.clip(onward.breaks[onward.jumps] - (study.answer_within or 0), 0, study.end)
-        even = np.linspace(0, study.end, pieces + 1)
-        edges = np.unique(np.concatenate([even, kinks, network.timeline.breaks]))
+        start, end = study.warm_up or 0.0, study.end
+        pieces = min(max(math.ceil((end - start) * fastest), _FEWEST_PIECES), _MOST_PIECES)
+        kinks = onward.breaks[onward.jumps] - (study.answer_within or 0)
+        edges = np.concatenate(
+            [np.linspace(start, end, pieces + 1), kinks, network.timeline.breaks]
+        )
+        edges = np.unique(np.clip(edges, start, end))
         half = np.diff(edges)[:, None] / 2
         nodes = edges[:-1, None] + half * (1 + np.array([-1, 1]) / math.sqrt(3))
         return cls(nodes.ravel(), np.repeat(half, 2))
@@ -48,7 +52,7 @@ class Quadrature(NamedTuple):
 class _Tables(NamedTuple):
     at_points: dict[str, Lookup]
     everywhere: CustomerTables
-    """At time 0, the points, the quadrature's nodes and the horizon."""
+    """At the end of the warm-up, the points, the quadrature's nodes and the horizon."""
 
 
 class Customers:
@@ -56,8 +60,11 @@ class Customers:
 
     def __init__(self, study: Study, queue: int, quadrature: Quadrature) -> None:
         self.study, self.queue, self.quadrature = study, queue, quadrature
-        self.times = np.union1d([0.0, study.end], np.append(study.points, quadrature.nodes))
+        ends = [study.warm_up or 0.0, study.end]
+        self.times = np.union1d(ends, np.append(study.points, quadrature.nodes))
+        self.end_rows = np.searchsorted(self.times, ends)
         self.node_rows = np.searchsorted(self.times, quadrature.nodes)
+        self.rates = study.network.at(quadrature.nodes)
         self._by_width: dict[int, _Tables] = {}
 
     def tables(self, most: float) -> _Tables:
@@ -70,58 +77,42 @@ class Customers:
                 raise LimitError(f"{error}, or use the method uniformization:waits=false") from None
             rows = np.searchsorted(self.times, self.study.points)
             at_points = {name: Lookup(_rows(t, rows)) for name, t in tables.by_metric().items()}
-            if self.study.queues[self.queue].has_room_limit:
-                capacity = self.study.network.at(self.study.points).capacity[:, [self.queue]]
-                admitted = np.arange(width) < capacity
-                at_points = {k: Lookup(np.where(admitted, t[0], 0)) for k, t in at_points.items()}
-                at_points["wait_mean"] = Lookup(at_points["wait_mean"][0], admitted)
             self._by_width[width] = _Tables(at_points, tables)
         return self._by_width[width]
 
-    def totals(self, tables: CustomerTables, visits: Visits) -> dict[str, Ratio]:
-        """Abandonment and wait over all who arrive before the horizon.
+    def followed(self, tables: CustomerTables, sums: Sums, at_start: Floats) -> Sums:
+        """The abandonments and the waits of all who arrive between the warm-up and the horizon.
 
-        To what was seen, add what those still present can expect, and take away what the starting
-        backlog could expect, since they are not arrivals.
+        To what was seen, add what those still present can expect, and take away what those
+        present `at_start` could expect, since they are not among the arrivals.
         """
-        present, initial = visits.present.astype(np.int64), self.study.queues[self.queue].initial
+        (first, last), present = self.end_rows, sums["present"].astype(np.int64)
+        earlier = at_start.astype(np.int64)
 
         def outstanding(table: Floats) -> Floats:
-            ahead: Floats = np.append(0.0, table[-1].cumsum())[present]
-            return ahead - float(table[0, :initial].sum())
+            before, after = (np.append(0.0, table[row].cumsum()) for row in (first, last))
+            return after[present] - before[earlier]
 
-        waited = visits.waiting_time + outstanding(tables.finite_wait)
-        stranded = (present > 0) & (tables.stranded[-1, present - 1] > STRANDED)
-        return {
-            "abandon_probability": Ratio(
-                visits.abandoned + outstanding(tables.abandon_probability), visits.arrived
-            ),
-            "wait_mean": Ratio(np.where(stranded, np.inf, waited), visits.arrived - visits.lost),
-        }
+        waited = sums["waiting"] + outstanding(tables.finite_wait)
+        stranded = (present > 0) & (tables.stranded[last, present - 1] > STRANDED)
+        abandons = sums["abandoned"] + outstanding(tables.abandon_probability)
+        return {"abandons": abandons, "wait": np.where(stranded, np.inf, waited)}
 
-    def service_level(self, tables: CustomerTables, counts: Floats, levels: Floats) -> Ratio:
-        """Over all arrivals, from `counts[node, queue, replication]` at the quadrature's nodes."""
-        assert tables.service_level is not None
-        network, queue, rows = self.study.network, self.queue, self.node_rows[:, None]
-        rates, found = network.at(self.quadrature.nodes), counts[:, queue].astype(np.int64)
-        at = States(network, counts.swapaxes(0, 1), rates.servers.T[..., None], None)
-        admitted = found < rates.capacity[:, [queue]]
-        chance = tables.service_level[rows, found] * admitted
-        inflow = rates.arrival_rate[:, [queue]] * levels
-        answered = inflow * chance
-        for route in np.flatnonzero(network.route_target == queue):
-            source = network.route_source[route]
-            if network.route_after_abandon[route]:
-                flow = rates.abandon_rate[:, [source]] * at.waiting(source)
-            else:
-                flow = rates.service_rate[:, [source]] * at.busy(source)
-            flow *= rates.route_probability[:, [route]]
-            if source == queue:  # It is not ahead of itself, and is never blocked.
-                answered += flow * tables.service_level[rows, found - 1]
-            else:
-                answered += flow * chance
-            inflow += flow * admitted if network.stays[queue] and source != queue else flow
-        return Ratio(self.quadrature.weights @ answered, self.quadrature.weights @ inflow)
+    def integrated(self, tables: CustomerTables, counts: Floats, levels: Floats) -> Sums:
+        """The sums that need the quadrature, from `counts[node, queue, replication]`."""
+        wanted = {"answered": tables.service_level}
+        if has_steady_station(self.study, self.queue):
+            wanted["served_wait"] = tables.served_wait
+        if not self.study.queues[self.queue].abandon_rate.constant:
+            wanted.pop("served_wait", None)
+        rows = {k: _rows(table, self.node_rows) for k, table in wanted.items() if table is not None}
+        if not rows:
+            return {}
+        at = States.over_time(self.study, self.rates, counts.swapaxes(0, 1))
+        flows = flows_by_state(at, self.queue, self.rates, levels, rows)
+        flows["timed"] = flows["offered"]
+        names = [*rows, "timed"] if "answered" in rows else [*rows]
+        return {name: self.quadrature.weights @ flows[name] for name in names}
 
 
 def _rows(table: Floats, rows: Ints) -> Floats:

@@ -29,6 +29,8 @@ class _State(NamedTuple):
 
     present: Floats
     lost: Floats
+    held: Floats
+    delayed: Floats
     size: Floats
     departures: Floats
     time_spent: Floats
@@ -37,7 +39,7 @@ class _State(NamedTuple):
 def advance(schedule: Schedule, keys: Words, levels: Floats, paths: Paths) -> None:
     """Fill `paths` with one replication for each key."""
     queues, sources = len(schedule.initial), schedule.bound.shape[1]
-    state = _State(*aligned(2, queues * WIDTH), *aligned(3, sources * WIDTH))
+    state = _State(*aligned(4, queues * WIDTH), *aligned(3, sources * WIDTH))
     labels = schedule.source.astype(float), schedule.target.astype(float)
     _advance(schedule, labels, keys, levels, state, paths)
 
@@ -53,7 +55,7 @@ def _advance(
 ) -> None:
     replications, queues = len(keys), len(schedule.initial)
     for first in range(0, replications, WIDTH):
-        _start(schedule, state, load(levels, first))
+        _start(schedule, state, load(levels, first), paths, first)
         clock, events = restart(load(keys, first), schedule.salt[0]), repeat(0.0)
         for cell, length in enumerate(schedule.length):
             if schedule.output[cell] >= 0:
@@ -84,14 +86,16 @@ def _advance(
 
 
 @lane_step
-def _start(schedule: Schedule, state: _State, level: Lanes) -> None:
+def _start(schedule: Schedule, state: _State, level: Lanes, paths: Paths, first: int) -> None:
     for source in range(schedule.bound.shape[1]):
         store(state.size, source * WIDTH, level)
         store(state.departures, source * WIDTH, repeat(0.0))
         store(state.time_spent, source * WIDTH, repeat(0.0))
-    for queue, initial in enumerate(schedule.initial):
-        store(state.present, queue * WIDTH, repeat(initial))
+    for queue in range(len(schedule.initial)):
+        store(state.present, queue * WIDTH, load(paths.present, queue * len(paths.events) + first))
         store(state.lost, queue * WIDTH, repeat(0.0))
+        store(state.held, queue * WIDTH, repeat(0.0))
+        store(state.delayed, queue * WIDTH, repeat(0.0))
 
 
 @lane_step
@@ -116,6 +120,8 @@ def _move(
             free = repeat(item(servers, station))
         busy = in_service(count, free)
         free -= busy
+        waits = (target == queue) & (busy < count)
+        store(state.delayed, queue * WIDTH, tally(load(state.delayed, queue * WIDTH), waits))
         store(state.present, queue * WIDTH, count)
         store(state.size, serving * WIDTH, busy)
         store(state.size, (serving + 1) * WIDTH, count - busy)
@@ -168,6 +174,9 @@ def _block(
     if item(schedule.holds_back, station):
         lost = blocked & (source < inlets)
         source = where(blocked, NOWHERE, source)
+        for queue in range(start, stop):
+            place, held = queue * WIDTH, (blocked ^ lost) & (target == queue)
+            store(state.held, place, tally(load(state.held, place), held))
     for queue in range(start, stop):
         place = queue * WIDTH
         store(state.lost, place, tally(load(state.lost, place), lost & (target == queue)))
@@ -189,5 +198,9 @@ def _finish(schedule: Schedule, state: _State, paths: Paths, first: int) -> None
         store(paths.departures, row * replications + first, load(state.departures, place))
         store(paths.time_spent, row * replications + first, load(state.time_spent, place))
     for queue in range(len(schedule.initial)):
-        store(paths.lost, queue * replications + first, load(state.lost, queue * WIDTH))
-        store(paths.present, queue * replications + first, load(state.present, queue * WIDTH))
+        here, there = queue * WIDTH, queue * replications + first
+        lost, held = load(state.lost, here), load(state.held, here)
+        store(paths.lost, there, lost)
+        store(paths.held, there, held)
+        store(paths.delayed, there, load(state.delayed, here) + lost + held)
+        store(paths.present, there, load(state.present, here))

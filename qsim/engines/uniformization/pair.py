@@ -58,8 +58,8 @@ def _advance(
     shared = 1.0 if schedule.servers.shape[1] == 1 else 0.0
     for first in range(0, replications, WIDTH):
         level = load(levels, first)
-        count_a, count_b = repeat(schedule.initial[0]), repeat(schedule.initial[1])
-        events = zero = repeat(0.0)
+        count_a, count_b = load(paths.present, first), load(paths.present, replications + first)
+        events = delayed_a = delayed_b = zero = repeat(0.0)
         time_spent, below = (zero, zero, zero, zero), (zero, zero, zero, zero, zero)
         clock = restart(load(keys, first), schedule.salt[0])
         for cell, length in enumerate(schedule.length):
@@ -109,14 +109,18 @@ def _advance(
                 new_a = where(pick < arrivals_a, count_a + 1.0, new_a)
                 below = _tally_below(below, pick, (start0, start1, start2, start3, rate))
                 events = where((new_a == count_a) & (new_b == count_b), events, events + 1.0)
+                delayed_a = tally(delayed_a, (count_a < new_a) & (count_a >= servers_a))
+                behind = count_b + shared * new_a >= servers_b
+                delayed_b = tally(delayed_b, (count_b < new_b) & behind)
                 count_a, count_b = new_a, new_b
             clock = run_out(clock, rate, elapsed)
         for row in range(4):
             store(paths.departures, row * replications + first, below[row + 1] - below[row])
             store(paths.time_spent, row * replications + first, time_spent[row])
-        for row, count in enumerate((count_a, count_b)):
-            store(paths.present, row * replications + first, count)
-            store(paths.lost, row * replications + first, zero)
+        store(paths.present, first, count_a)
+        store(paths.present, replications + first, count_b)
+        store(paths.delayed, first, delayed_a)
+        store(paths.delayed, replications + first, delayed_b)
         store(paths.events, first, events)
 
 

@@ -23,6 +23,10 @@ from qsim.theory.series import multiply
 
 NOWHERE = -1
 _ROUNDING = 1e-14  # what may be left of routing probabilities that add up to 1
+_BY_CELL = (
+    *("start", "length", "output", "salt", "servers_change", "servers", "capacity", "bound"),
+    *("terms", "highest", "ceiling", "certain"),
+)
 
 
 class Schedule(NamedTuple):
@@ -73,6 +77,10 @@ class Schedule(NamedTuple):
     certain: Floats
     """The running sum before the channel plus its lowest rate: below this, nothing is thinned."""
 
+    def part(self, cells: slice) -> "Schedule":
+        """The schedule of some of the cells. The clocks must be reset at the first."""
+        return self._replace(**{name: getattr(self, name)[cells] for name in _BY_CELL})
+
     def has_steady_departures(self) -> bool:
         """Whether only arrival rates vary within a cell."""
         return bool(np.all(np.diff(self.first_term)[self.source >= self.inlets] == 1))
@@ -87,18 +95,6 @@ class Schedule(NamedTuple):
         return table
 
 
-class Visits(NamedTuple):
-    """One queue's totals over the horizon, for each replication."""
-
-    arrived: Floats
-    served: Floats
-    abandoned: Floats
-    lost: Floats
-    present: Floats
-    busy_time: Floats
-    waiting_time: Floats
-
-
 class Paths(NamedTuple):
     """Simulated replications, which lie along the last axis."""
 
@@ -110,23 +106,24 @@ class Paths(NamedTuple):
     """Two rows a queue: customer-time in service, and waiting."""
     lost: Floats
     """How many found the queue's station full and left."""
+    held: Floats
+    """How many found it full and stayed where they were."""
+    delayed: Floats
+    """How many could not start service at once, the lost and held among them."""
     present: Floats
-    """The number present at the horizon, which need not be an output point."""
+    """The number present: a kernel starts from it, and leaves that at the schedule's end."""
     events: Floats
     """Changes of state: neither a lost arrival nor a return to the same queue is one."""
 
     @classmethod
     def blank(cls, schedule: Schedule, replications: int) -> "Paths":
-        """Room for a kernel to fill."""
+        """Room for a kernel to fill, and the initial counts."""
         queues, points = len(schedule.initial), int(schedule.output.max()) + 1
-        shapes = (points, queues), (2 * queues,), (2 * queues,), (queues,), (queues,), ()
-        return cls(*(np.empty((*shape, replications)) for shape in shapes))
-
-    def visits(self, queue: int, initial: int) -> Visits:
-        """The totals of the schedule's `queue`, which began with `initial` customers."""
-        own = slice(2 * queue, 2 * queue + 2)
-        fates = *self.departures[own], self.lost[queue], self.present[queue]
-        return Visits(np.sum(fates, axis=0) - initial, *fates, *self.time_spent[own])
+        counts = np.empty((points, queues, replications))
+        departures, time_spent = np.empty((2, 2 * queues, replications))
+        lost, held, delayed, present = np.zeros((4, queues, replications))
+        present += schedule.initial[:, None]
+        return cls(counts, departures, time_spent, lost, held, delayed, present, present[0] * 0)
 
 
 @lane_step

@@ -43,8 +43,8 @@ def _advance(
     replications = len(keys)
     for first in range(0, replications, WIDTH):
         level = load(levels, first)
-        count = repeat(schedule.initial[0])
-        served = departed = lost = busy_time = waiting_time = repeat(0.0)
+        count = load(paths.present, first)
+        served = departed = lost = delayed = busy_time = waiting_time = repeat(0.0)
         clock = restart(load(keys, first), schedule.salt[0])
         for cell, length in enumerate(schedule.length):
             if schedule.output[cell] >= 0:
@@ -71,6 +71,7 @@ def _advance(
                 departs = (pick >= arrivals_end) & (pick < rate)
                 refused = arrives & is_full(count, capacity)
                 lost = tally(lost, refused)
+                delayed = tally(delayed, arrives & (count >= servers))
                 served = tally(served, departs & (pick < services_end))
                 departed = tally(departed, departs)
                 count = where(departs, count - 1.0, tally(count, arrives ^ refused))
@@ -80,5 +81,6 @@ def _advance(
         store(paths.time_spent, first, busy_time)
         store(paths.time_spent, replications + first, waiting_time)
         store(paths.lost, first, lost)
+        store(paths.delayed, first, delayed)
+        store(paths.events, first, 2.0 * departed + count - load(paths.present, first))
         store(paths.present, first, count)
-        store(paths.events, first, 2.0 * departed + count - schedule.initial[0])

@@ -41,6 +41,8 @@ class _State(NamedTuple):
     time_spent: Floats
     """Minus the sum of each change in size times its time; `_finish` makes it the integral."""
     lost: Floats
+    held: Floats
+    delayed: Floats
     tree: Floats
     """Child j of the node n is at n × WIDTH + j. If it is a node too, it is the next number."""
     events: Floats
@@ -61,23 +63,12 @@ def advance(schedule: Schedule, keys: Words, levels: Floats, paths: Paths) -> No
     while WIDTH**depth < sources:
         first_leaf += WIDTH**depth
         depth += 1
-    size, departures, time_spent = aligned(3, WIDTH, sources)
-    lost = aligned(WIDTH, len(schedule.initial))
-    tree = aligned(WIDTH, first_leaf + WIDTH**depth)
-    events, rate, pick, t = aligned(4, WIDTH)
-    place, changed = np.zeros((2, 2 * WIDTH), np.int64)
     state = _State(
-        size,
-        departures,
-        time_spent,
-        lost,
-        tree,
-        events,
-        rate,
-        pick,
-        t,
-        place,
-        changed,
+        *aligned(3, WIDTH, sources),
+        *aligned(3, WIDTH, len(schedule.initial)),
+        aligned(WIDTH, first_leaf + WIDTH**depth),
+        *aligned(4, WIDTH),
+        *np.zeros((2, 2 * WIDTH), np.int64),
         depth,
         first_leaf,
     )
@@ -88,7 +79,7 @@ def advance(schedule: Schedule, keys: Words, levels: Floats, paths: Paths) -> No
 def _advance(schedule: Schedule, keys: Words, levels: Floats, state: _State, paths: Paths) -> None:
     for first in range(0, len(keys), WIDTH):
         for lane in range(WIDTH):
-            _start(schedule, state, lane, levels[first + lane])
+            _start(schedule, state, lane, levels[first + lane], paths.present[:, first + lane])
         clock = restart(load(keys, first), schedule.salt[0])
         for cell, length in enumerate(schedule.length):
             for lane in range(WIDTH):
@@ -116,14 +107,15 @@ def _advance(schedule: Schedule, keys: Words, levels: Floats, state: _State, pat
 
 
 @lane_step
-def _start(schedule: Schedule, state: _State, lane: int, level: float) -> None:
+def _start(schedule: Schedule, state: _State, lane: int, level: float, present: Floats) -> None:
     state.events[lane] = 0.0
     for source in range(state.size.shape[1]):
         state.size[lane, source] = level if source < schedule.inlets else 0.0
         state.departures[lane, source] = state.time_spent[lane, source] = 0.0
-    for queue, initial in enumerate(schedule.initial):
+    for queue, initial in enumerate(present):
         state.size[lane, schedule.inlets + 2 * queue] = initial
-        state.lost[lane, queue] = 0.0
+        state.time_spent[lane, schedule.inlets + 2 * queue] = -initial * schedule.start[0]
+        state.lost[lane, queue] = state.held[lane, queue] = state.delayed[lane, queue] = 0.0
 
 
 @lane_step
@@ -131,11 +123,13 @@ def _finish(schedule: Schedule, state: _State, lane: int, paths: Paths, replicat
     paths.events[replication] = state.events[lane]
     for row in range(len(paths.departures)):
         source = schedule.inlets + row
-        until_the_end = state.size[lane, source] * schedule.start[-1]
+        until_the_end = state.size[lane, source] * (schedule.start[-1] + schedule.length[-1])
         paths.departures[row, replication] = state.departures[lane, source]
         paths.time_spent[row, replication] = state.time_spent[lane, source] + until_the_end
     for queue in range(len(paths.lost)):
-        paths.lost[queue, replication] = state.lost[lane, queue]
+        lost, held = state.lost[lane, queue], state.held[lane, queue]
+        paths.lost[queue, replication], paths.held[queue, replication] = lost, held
+        paths.delayed[queue, replication] = state.delayed[lane, queue] + lost + held
         paths.present[queue, replication] = _count(schedule, state.size[lane], queue)
 
 
@@ -202,6 +196,8 @@ def _step(schedule: Schedule, cell: int, state: _State) -> None:
         lane, gains, queue = code & (WIDTH - 1), (code >> _SHIFT) & 1, code >> (_SHIFT + 1)
         t = item(schedule.start, cell) + item(state.t, lane)
         _change(schedule, cell, state, lane, queue, 2.0 * gains - 1.0, t)
+        waits = gains * (item(state.size[lane], schedule.inlets + 2 * queue + 1) > 0)
+        store(state.delayed[lane], queue, item(state.delayed[lane], queue) + waits)
 
 
 @lane_step
@@ -212,6 +208,7 @@ def _move(schedule: Schedule, cell: int, state: _State, lane: int, channel: int)
     target = item(schedule.target, channel)
     if len(schedule.limited) and target != NOWHERE and _full(schedule, cell, sizes, origin, target):
         if origin != NOWHERE and item(schedule.holds_back, item(schedule.station, target)):
+            state.held[lane, target] += 1.0
             return NOWHERE, NOWHERE
         state.lost[lane, target] += 1.0
         target = NOWHERE
