@@ -1,7 +1,7 @@
-"""Refuse keys that are valid one by one but have no clear meaning together."""
+"""Keys that are valid one by one, but together have no clear meaning or a surprising one."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -31,6 +31,46 @@ def check_combinations(
         if queue.keeps_server:
             _check_kept_server(queue, by_name)
     _check_instant_loops(queues, network)
+
+
+def notes_on(queues: Sequence[Queue]) -> Iterator[str]:
+    """Where a full station follows its rule, but another rule is often what was meant."""
+    by_name = {queue.name: queue for queue in queues}
+    ranks = {queue.station: queue.priority for queue in queues}
+    for queue in queues:
+        pre_empts = queue.discipline == "preemptive-priority"
+        outranks = pre_empts and queue.priority != ranks[queue.station]
+        if outranks and queue.has_room_limit and queue.when_full != "push-out":
+            never = ", so nobody is ever pre-empted" * (queue.waiting_room.constant == 0)
+            yield (
+                f"{queue.station} admits no class while it is full{never}; with "
+                'when_full = "push-out", an arrival takes the place of a lower class'
+            )
+        for name in queue.targets("after_service"):
+            target = by_name[name]
+            stays = target.when_full == "stay" and target.has_room_limit
+            if (
+                stays
+                and target.station != queue.station
+                and queue.after_service[name].constant != 1
+            ):
+                yield (
+                    f"one who finds {target.station} full is served again and draws a new "
+                    'destination; to wait for a place there, use when_full = "block"'
+                )
+
+
+def warnings_on(queues: Sequence[Queue], pools: Sequence[ServerPool]) -> Iterator[str]:
+    """Work of infinite variance, whose averages settle too slowly for a confidence interval."""
+    laws = {f"{pool.key}.breakdowns.down": pool.breakdowns[1] for pool in pools if pool.breakdowns}
+    for key in ("service", "turnaround", "batch"):
+        laws |= {f"{queue.key}.{key}": getattr(queue, key) for queue in queues}
+    for key, law in laws.items():
+        if law is not None and law.scv == math.inf:
+            yield (
+                f"{key} has an infinite variance, so mean waits may be infinite and confidence "
+                "intervals too narrow; truncate it with high"
+            )
 
 
 def _check_discipline(queue: Queue, queues: Sequence[Queue]) -> None:

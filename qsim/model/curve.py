@@ -15,6 +15,7 @@ from qsim.core.arrays import Floats
 from qsim.core.errors import ModelError, QsimError, brief
 from qsim.model.expressions import intervals
 from qsim.model.expressions.formula import Formula
+from qsim.model.expressions.functions import Elementwise
 from qsim.model.expressions.tracing import Bounder, trace
 from qsim.model.keys import check_keys, located
 from qsim.model.timeline import Timeline, tidy
@@ -191,24 +192,15 @@ def make_curve(spec: object, kind: Kind, time_unit: str | None = None) -> Curve:
     if isinstance(spec, Curve) and spec.kind == kind:
         return spec
     if callable(spec):
-        return Traced(kind, functools.partial(evaluate, spec))
+        return Traced(kind, functools.partial(_evaluate, Elementwise(spec)))
     if isinstance(spec, Sequence):
         raise ModelError("a list is not a curve; write steps as { at = [0, 8], values = [2, 10] }")
     return Constant(kind, float(_checked(np.array(number(spec, infinite=True)), kind)))
 
 
-def evaluate(function: Callable[[Any], Any], t: Floats) -> Floats:
-    """A user's function of one time, at many: all at once if it takes arrays."""
-    times = t.ravel()
+def _evaluate(function: Elementwise, t: Floats) -> Floats:
     try:
-        with np.errstate(all="ignore"):
-            values = np.asarray(function(times.copy()), dtype=float)
-        if values.shape == times.shape:
-            return values.reshape(t.shape)
-    except Exception:  # it may only take one number at a time
-        pass
-    try:
-        return np.array([float(function(time)) for time in times.tolist()]).reshape(t.shape)
+        return function(t.ravel()).reshape(t.shape)
     except QsimError:
         raise
     except Exception as error:

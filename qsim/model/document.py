@@ -21,10 +21,26 @@ STUDY_KEYS = (
 _KEY_PART = re.compile(r"""\s*(?:("(?:[^"\\]|\\["\\])*")|'([^']*)'|([^."']+?))\s*(?:\.|$)""")
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*){24}""")
 
+_TEXT_OR_SPACE = re.compile(
+    r"""(#.*|"{3}(?:[^\\]|\\[\s\S])*?(?:"{3,5}|\Z)|'{3}[\s\S]*?(?:'{3,5}|\Z)"""
+    r"""|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?)"""
+    r"|[\xa0\u2000-\u200b\u202f\u205f\u2060\u3000\ufeff]"
+)
+_SYNTAX_ADVICE = (
+    (r"^```", "remove the lines of backticks"),
+    (r"[=,\[{]\s*[“”„‘’«]", 'use straight quotes, as in "text"'),
+    (r"=\s*(\w+ )?\d\d?:\d\d\s*(#|$)", 'put the time in quotes, as in "08:00"'),
+    (r"^[^\[{]*=\s*\d+,\d", "write decimals with a point, and no separator for thousands"),
+    (r"\{[^}]*$", "a table in braces must end on the line where it starts"),
+    (r"", "correct that (text needs straight quotes)"),
+)
+
 
 def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
     """The keyword arguments of Study, from a document laid out like the file."""
     version = document.get("format", FORMAT)
+    if version == str(FORMAT):
+        raise ModelError("it must be a number; remove the quotes", "format")
     if version != FORMAT or isinstance(version, bool):
         raise ModelError(
             f"this qsim reads format {FORMAT}, not {brief(version)}; "
@@ -106,12 +122,20 @@ def parse(text: str) -> dict[str, Any]:
     if _LONG_KEY.search(text):  # tomllib takes time in the square of a key's parts
         raise ModelError("a dotted key has more parts than any model needs; shorten it")
     try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
-        raise ModelError(
-            f"this is not valid TOML: {cause}; correct that (text needs straight quotes)"
-        ) from None
+        return tomllib.loads(text if text.isascii() else _TEXT_OR_SPACE.sub(_plain_space, text))
+    except RecursionError:
+        raise ModelError("this is not valid TOML: it is nested too deeply; flatten it") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
+        advice = next(advice for sign, advice in _SYNTAX_ADVICE if re.search(sign, line))
+        quoted = f" in {brief(line)}" * bool(line)
+        raise ModelError(f"this is not valid TOML: {error}{quoted}; {advice}") from None
+
+
+def _plain_space(match: re.Match[str]) -> str:
+    """Text copied from a web page has spaces that TOML allows only in strings and comments."""
+    return match[1] or " " * match[0].isspace()
 
 
 def render(document: Mapping[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """Jump processes: any Markov model on counts, as jump vectors and their rates."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,17 +11,21 @@ import numpy as np
 from qsim.core.arrays import Floats, Ints
 from qsim.core.errors import ModelError, QsimError, brief, suggest
 from qsim.model.curve import make_curve
-from qsim.model.keys import Table, dotted, located
+from qsim.model.expressions.functions import Elementwise
+from qsim.model.keys import dotted, located
+from qsim.model.markov import States
 from qsim.model.network import Network
 from qsim.model.timeline import Timeline
+
+_TRIED = 128
 
 
 @dataclass(frozen=True)
 class Jump:
     """One kind of event: it adds `change` to the counts, at `rate(t, x)`.
 
-    `x` maps each name to its count. Methods call `rate` with arrays of counts and times where it
-    can take them, which is much faster; closures call it with counts that are not whole.
+    `x` maps each name to its count; closures pass counts that are not whole. Write `rate` for one
+    state. If it gives the same values on arrays of states, it is called so, which is much faster.
     """
 
     change: Mapping[str, int]
@@ -45,7 +50,7 @@ class JumpProcess:
         if not jumps or not all(isinstance(j, Jump) and callable(j.rate) for j in jumps):
             raise ModelError("give a list of Jump(change, rate), each rate a function", "jumps")
         self.names = tuple(map(str, initial))
-        self._jumps = tuple(Jump(Table(jump.change), jump.rate) for jump in jumps)
+        self._rates = [Elementwise(functools.partial(_call, j.rate, self.names)) for j in jumps]
         with located("initial"):
             self.initial = self._vector(initial)
             if (self.initial < 0).any():
@@ -63,16 +68,17 @@ class JumpProcess:
         that none is negative or NaN, and that none leads below zero.
         """
         counts = np.asarray(counts, dtype=float)
-        return np.stack([self._rate(number, t, counts) for number in range(len(self._jumps))])
+        return np.array([self._rate(number, t, counts) for number in range(len(self._rates))])
 
     def timeline(self, end: float) -> Timeline:
         """Cells on [0, `end`] within which the rates are smooth in time, and their jumps.
 
         They are found by tracing every rate at the initial counts and at two states beside them.
         """
+        self._try_varied_states(end)
         parts = []
         for counts in (self.initial, self.initial + 1, self.initial // 2 + 1):
-            for number in range(len(self._jumps)):
+            for number in range(len(self._rates)):
                 rate = functools.partial(self._size_over_time, number, counts)
                 rate(np.array([0.0, end]))  # a function that fails names itself
                 with located(f"jumps[{number}].rate"):
@@ -84,29 +90,27 @@ class JumpProcess:
         return np.abs(np.nan_to_num(self._rate(number, t, states), posinf=0.0, neginf=0.0))
 
     def _rate(self, number: int, t: Any, counts: Floats) -> Floats:
-        rate, shape = self._jumps[number].rate, counts.shape[1:]
-        with np.errstate(all="ignore"):
-            try:
-                values = rate(t, dict(zip(self.names, counts.copy(), strict=True)))
-                return np.broadcast_to(np.asarray(values, dtype=float), shape)
-            except Exception:  # it may only take one state at a time
-                pass
-            times = np.broadcast_to(t, shape).ravel().tolist()
-            states = counts.reshape(len(counts), -1).T
-            try:
-                values = [
-                    float(rate(time, dict(zip(self.names, state, strict=True))))
-                    for time, state in zip(times, states, strict=True)
-                ]
-            except QsimError:
-                raise
-            except Exception as error:
-                raise ModelError(
-                    f"the function failed with {brief(error)}; rate(t, x) must return a number, "
-                    f"and x has the keys {', '.join(self.names)}",
-                    f"jumps[{number}].rate",
-                ) from error
-        return np.reshape(values, shape)
+        try:
+            times = np.broadcast_to(t, counts.shape[1:]) if getattr(t, "ndim", 0) else t
+            return self._rates[number](times, *counts)
+        except QsimError:
+            raise
+        except Exception as error:
+            raise ModelError(
+                f"the function failed with {brief(error)}; rate(t, x) must return a number, "
+                f"and x has the keys {', '.join(self.names)}",
+                f"jumps[{number}].rate",
+            ) from error
+
+    def _try_varied_states(self, end: float) -> None:
+        """Find out, before any method runs, which rates mean another thing on arrays."""
+        rng = np.random.default_rng(0)
+        sizes = np.geomspace(2, 4 * self.initial.max() + 200, _TRIED)
+        counts = np.floor(rng.random((len(self.names), _TRIED)) * sizes)
+        counts[:, 0] = self.initial
+        for rate in self._rates:
+            with contextlib.suppress(Exception):  # these states may be impossible
+                rate(end * rng.random(_TRIED), *counts, checks=_TRIED)
 
     def _vector(self, counts: Mapping[str, int]) -> Ints:
         for name, count in counts.items():
@@ -118,6 +122,10 @@ class JumpProcess:
 
     def __repr__(self) -> str:
         return f"JumpProcess({', '.join(self.names)}; {len(self.changes)} jumps)"
+
+
+def _call(rate: Callable[..., Any], names: Sequence[str], t: Any, *counts: Any) -> Any:
+    return rate(t, dict(zip(names, counts, strict=True)))
 
 
 class NetworkProcess(JumpProcess):
@@ -143,10 +151,9 @@ class NetworkProcess(JumpProcess):
         arrival, service, abandon, servers, capacity, probability = (
             np.moveaxis(values, -1, 0) for values in net.at(times)
         )
+        states, queues = States(net, counts, servers, capacity), range(len(self.names))
         busy = net.in_service(counts, servers)
-        present = np.zeros_like(counts)
-        np.add.at(present, net.station, counts)
-        admits = np.clip(capacity - present[net.station], 0.0, 1.0)
+        admits = np.array([np.broadcast_to(states.finding(q).room, busy.shape[1:]) for q in queues])
         ends = np.stack([service * busy, abandon * (counts - busy)])
         source, target = net.route_source, net.route_target
         routed = ends[net.route_after_abandon.astype(int), source] * probability

@@ -12,7 +12,7 @@ from qsim.core import files, limits
 from qsim.core.arrays import Floats
 from qsim.core.errors import LimitError, ModelError
 from qsim.model import document
-from qsim.model.combinations import check_combinations
+from qsim.model.combinations import check_combinations, notes_on, warnings_on
 from qsim.model.curve import Curve, Scaled
 from qsim.model.distribution import Distribution, make_distribution
 from qsim.model.features import features_of
@@ -24,7 +24,7 @@ from qsim.model.resolving import resolve_pools, resolve_queues
 from qsim.model.spec import DistributionSpec, Duration, Pool, Spec, Station, Whole
 from qsim.model.timeline import Timeline, tidy
 from qsim.model.units import duration, number, unit_name
-from qsim.model.wall_clock import wall_clock
+from qsim.model.wall_clock import clock_text, wall_clock
 
 _NEEDS = {"time": "horizon", "customers": "customers"}
 _BELONGS = {
@@ -74,6 +74,7 @@ class Study(Spec):
             if keys.get(key) is not None:
                 with located(f"study.{key}"):
                     keys[key] = duration(keys[key], unit)
+        keys["starts_at"] = clock_text(keys.get("starts_at"))
         if isinstance(keys.get("stations"), Mapping):
             limits.check("stations", sum(map(_queue_count, keys["stations"].values())), "queues")
         if isinstance(keys.get("pools"), Mapping):
@@ -190,6 +191,19 @@ class Study(Spec):
         """What a method must fit to take this study: see `qsim.kit.FEATURES`."""
         own = ["jump-process"] if self.process else features_of(self.queues, self.server_pools)
         return frozenset({self.over, self.clock, *own})
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """Remarks for every result, on keys that may not do what was meant."""
+        notes = list(dict.fromkeys(notes_on(self.queues)))
+        if 0 < max(self.percentile_levels, default=0) < 1:
+            notes.append("percentiles run from 0 to 100; write 90, not 0.9, for the 90th")
+        return tuple(notes)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons in the model itself why any method's numbers may be wrong."""
+        return tuple(warnings_on(self.queues, self.server_pools))
 
     @cached_property
     def level(self) -> Distribution | None:

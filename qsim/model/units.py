@@ -1,5 +1,6 @@
 """Plain numbers and durations, as a model may write them."""
 
+import datetime
 import math
 import numbers
 import re
@@ -20,6 +21,7 @@ _SPELLINGS = {
     for spelling in (unit, f"{unit}s", *short.split())
 }
 _PART = re.compile(r"\s*((?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?)\s*([a-z]+)\s*")
+_CLOCK = re.compile(r"\d\d?(:\d\d){1,2}")
 
 
 def unit_name(spelling: str) -> str:
@@ -44,6 +46,11 @@ def number(value: object, *, infinite: bool = False) -> float:
 
 def duration(value: object, time_unit: str | None) -> float:
     """A number, or text such as "3 min" or "1 h 30 min", in the model's time unit."""
+    if isinstance(value, datetime.time) or (isinstance(value, str) and _CLOCK.fullmatch(value)):
+        raise ModelError(
+            f"{value} could be a time of day or a duration; write a duration, or the time from "
+            'the start, as a number or as text like "1 h 30 min"'
+        )
     if not isinstance(value, str):
         return number(value)
     try:

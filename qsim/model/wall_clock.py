@@ -1,5 +1,6 @@
-"""The time of day, and perhaps of the week, that a model's time stands for."""
+"""The time of day, and perhaps of the week, that a model's time corresponds to."""
 
+import datetime
 import re
 
 from qsim.core.errors import ModelError, brief
@@ -7,8 +8,16 @@ from qsim.model.units import SECONDS, unit_name
 
 _DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _START = re.compile(
-    rf"(?:({'|'.join(_DAYS)})[a-z]* )?([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", re.IGNORECASE
+    rf"(?:({'|'.join(_DAYS)})[a-z]*\s+)?([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", re.IGNORECASE
 )
+
+
+def clock_text(start: object) -> object:
+    """A time or a date of TOML or Python as `starts_at` holds it. Anything else is unchanged."""
+    if not isinstance(start, datetime.time | datetime.date):
+        return start
+    day = f"{_DAYS[start.weekday()]} " if isinstance(start, datetime.date) else ""
+    return day + f"{start:%H:%M:%S}".removesuffix(":00")
 
 
 def wall_clock(starts_at: str, time_unit: str | None, t: float) -> str:

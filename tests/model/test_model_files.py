@@ -48,6 +48,20 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end
     assert load(tmp_path, CLEAN.replace("\n", line_end).encode(encoding)) == load(tmp_path, CLEAN)
 
 
+@pytest.mark.parametrize("space", ["\xa0", "\u202f", "\u3000", " \u200b"])
+def test_spaces_from_a_web_page_are_spaces_but_text_keeps_them(tmp_path, space):
+    pasted = changed(" = ", f"{space}={space}").replace("Ärzte ", f"it's #1{space}")
+    assert load(tmp_path, pasted) == load(tmp_path, CLEAN).replace(name=f"it's #1{space}急诊")
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [("08:00:00", "08:00"), ("08:00:30", "08:00:30"), ("2024-01-02T07:30:00", "Tue 07:30")],
+)
+def test_the_clock_may_start_at_a_toml_time(tmp_path, written, meant):
+    assert load(tmp_path, changed("step = 5", f"starts_at = {written}")).starts_at == meant
+
+
 def test_python_builds_the_same_study_as_the_file():
     desk = qsim.Station(servers=10, arrival_rate="10 + 5*sin(t)", service_rate=1, abandon_rate=0.05)
     from_file = truth.model("erlang_a")
@@ -95,6 +109,10 @@ def test_a_study_survives_its_file_and_a_pickle(tmp_path, name):
         ("service_rate = 1", "service_rate = 1\ndeparture_probability = 1", ["discrete"]),
         ('"time"', '"steady-state"', ["study.horizon", "remove"]),
         ("step = 5", "step = = 5", ["TOML", "line 8"]),
+        ("step = 5", "step = 2,5", ["'step = 2,5'", "decimals with a point"]),
+        ("step = 5", "starts_at = 08:00", ["line 8", "in quotes"]),
+        ("step = 5", "step = 00:05:00", ["study.step", "time of day or a duration"]),
+        ('"minute"', "“minute”", ["line 3", "straight quotes"]),
         ("step = 5", "step = 1e-8", ["output times", "QSIM_MAX_POINTS"]),
     ],
 )
