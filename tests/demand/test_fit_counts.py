@@ -1,4 +1,4 @@
-"""Counts and rate profiles, however they are laid out and spelt."""
+"""Counts and rate profiles, however they are laid out and written."""
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ def assert_same(fitted, counts):
     assert list(fitted.counts.columns[[0, -1]]) == ["08:00", "11:30"]
 
 
-def spelt(counts, form):
+def written(counts, form):
     return counts["time"].dt.strftime(form)
 
 
@@ -41,25 +41,26 @@ def spelt(counts, form):
     ],
 )
 def test_spellings_of_a_time(counts, write, form):
-    assert_same(fit(write(counts.assign(time=spelt(counts, form)))), counts)
+    assert_same(fit(write(counts.assign(time=written(counts, form)))), counts)
 
 
 LAYOUTS = {
     "row numbers": lambda c: c.reset_index().set_axis(["x", "when", "y"], axis=1),
     "date and time": lambda c: pd.DataFrame(
-        {"Anrufe": c.calls, "Uhrzeit": spelt(c, "%H:%M"), "Datum": spelt(c, "%d.%m.%Y")}
+        {"Anrufe": c.calls, "Uhrzeit": written(c, "%H:%M"), "Datum": written(c, "%d.%m.%Y")}
     ),
     "packed": lambda c: pd.DataFrame(
-        {"date": spelt(c, "%y%m%d"), "interval": spelt(c, "%H%M").astype(int), "n": c.calls}
+        {"date": written(c, "%y%m%d"), "interval": written(c, "%H%M").astype(int), "n": c.calls}
     ),
     "parts": lambda c: pd.DataFrame(
         {part: getattr(c.time.dt, part) for part in ("year", "month", "day", "hour", "minute")}
     ).assign(volume=c.calls),
     "ranges": lambda c: pd.DataFrame(
         {
-            "Weekday": spelt(c, "%a"),
-            "Date": spelt(c, "%Y-%m-%d"),
-            "Interval": spelt(c, "%H:%M-") + (c.time + pd.Timedelta("30min")).dt.strftime("%H:%M"),
+            "Weekday": written(c, "%a"),
+            "Date": written(c, "%Y-%m-%d"),
+            "Interval": written(c, "%H:%M-")
+            + (c.time + pd.Timedelta("30min")).dt.strftime("%H:%M"),
             "Calls Answered": c.calls - 5,
             "Calls Offered": c.calls,
             "Service Level %": 81.5,
@@ -88,8 +89,8 @@ LAYOUTS = {
     "jitter": lambda c: c.assign(time=c.time + pd.to_timedelta(c.index % 7, unit="s")),
     "merged dates": lambda c: pd.DataFrame(
         {
-            "date": spelt(c, "%Y-%m-%d").where(c.index % 8 == 0, ""),
-            "time": spelt(c, "%H:%M"),
+            "date": written(c, "%Y-%m-%d").where(c.index % 8 == 0, ""),
+            "time": written(c, "%H:%M"),
             "calls": c.calls,
         }
     ),
@@ -107,7 +108,7 @@ def test_long_layouts(counts, write, layout):
 @pytest.mark.parametrize("turned", [False, True])
 @pytest.mark.parametrize("totals", [False, True])
 def test_wide_tables(counts, write, turned, totals):
-    wide = counts.assign(a=spelt(counts, "%H:%M"), b=spelt(counts, "%d/%m/%Y")).pivot_table(
+    wide = counts.assign(a=written(counts, "%H:%M"), b=written(counts, "%d/%m/%Y")).pivot_table(
         "calls", "a", "b", aggfunc="sum", margins=totals, margins_name="Total"
     )
     wide = (wide.T if turned else wide).rename_axis(index=None, columns=None)
@@ -168,7 +169,7 @@ def test_one_bad_cell_is_named(counts, write):
 def test_dates_that_read_both_ways(counts, write):
     week = counts[:40]
     for form in ("%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"):
-        fitted = fit(week.assign(time=spelt(week, form)))
+        fitted = fit(week.assign(time=written(week, form)))
         assert_same(fitted, week)
         assert "--date-order" in fitted.warnings[0]
     path = write("day,time,n\n1/2/2024,8:00,5\n1/2/2024,9:00,7\n2/1/2024,8:00,6\n3/2/2024,9:00,4")
@@ -187,7 +188,7 @@ def test_dates_that_read_both_ways(counts, write):
         (lambda c: pd.concat([c, c.tail(1).assign(calls=1)]), "second, different count"),
         (lambda c: c.drop(columns="time"), "--time-column"),
         (lambda c: c[:0], "no rows"),
-        (lambda c: c.assign(time=c.time.dt.time, date=spelt(c, "%d %B")), "not a date"),
+        (lambda c: c.assign(time=c.time.dt.time, date=written(c, "%d %B")), "not a date"),
         (lambda c: pd.concat([c.assign(kind="offered"), c.assign(kind="answered")]), "--where"),
         (lambda c: c.assign(calls=0), "no arrivals"),
         (lambda c: c.assign(time=pd.date_range("2024", periods=120, freq="7D")), "divide a day"),
@@ -217,8 +218,8 @@ def test_average_handling_time_is_weighted(write):
 def hourly(zone, *, mislabelled=False):
     local = pd.date_range("2023-01-01", "2024-01-01", freq="h", tz=zone, inclusive="left")
     means = 20 + 15 * np.cos(2 * np.pi * (local.hour - 13) / 24) + 10 * (local.hour == 11)
-    written = local if mislabelled else local.tz_convert("UTC")
-    table = pd.DataFrame({"time": written.strftime("%Y-%m-%dT%H:%M:%SZ")})
+    stamps = local if mislabelled else local.tz_convert("UTC")
+    table = pd.DataFrame({"time": stamps.strftime("%Y-%m-%dT%H:%M:%SZ")})
     return table.assign(n=np.random.default_rng(3).poisson(means)), local
 
 

@@ -77,7 +77,7 @@ def test_no_arrival_is_lost(values, minutes, start, random):
     assert qsim.fit(table, service_time="3 min").counts.stack().dropna().tolist() == values
 
 
-def test_input_that_swells_is_refused(write, tmp_path):
+def test_input_that_expands_in_memory_is_refused(write, tmp_path):
     with zipfile.ZipFile(tmp_path / "bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", "<si><t>a</t></si>" * 1_000_000)
     with pytest.raises(qsim.InputError, match="unpacks to over"):
