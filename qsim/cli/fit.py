@@ -33,6 +33,12 @@ def fit(
     service_scv: Annotated[
         float | None, _option("X", "The service's variance over its squared mean.")
     ] = None,
+    constant_service: Annotated[
+        bool, typer.Option("--constant-service", help="Use one mean service for the whole day.")
+    ] = False,
+    patience_distribution: Annotated[
+        str | None, _option("NAME", "exponential, weibull, gamma or lognormal.")
+    ] = None,
     patience: Annotated[
         str | None, _option("DURATION", "The mean wait before giving up, or none.")
     ] = None,
@@ -51,6 +57,16 @@ def fit(
         str | None, _option("DURATION", "The length of the profile's steps.")
     ] = None,
     name: Annotated[str | None, _option("TEXT", "The model's name.")] = None,
+    for_days: Annotated[
+        str | None, _option("DATE[:DATE]", "Forecast this day, or these days.", "--for")
+    ] = None,
+    volume: Annotated[
+        float | None, _option("N", "Your own figure for all the arrivals in the model.")
+    ] = None,
+    growth: Annotated[str | None, _option("P", "Change the demand, such as by 5%.")] = None,
+    keep_holidays: Annotated[
+        bool, typer.Option("--keep-holidays", help="Fit days that are far from the usual too.")
+    ] = False,
     days: Annotated[
         str | None,
         _option("FIRST:LAST", "Dates or positions: 1:120, 121: or 2024-01-01:2024-03-31."),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import tomllib
 from dataclasses import fields
 from pathlib import Path
@@ -19,10 +18,9 @@ from qsim.demand.columns.customer_log import read_log
 from qsim.demand.columns.grid import Demand, Grid, check_interval
 from qsim.demand.columns.row_meaning import count_columns, wide_to_long, without_jitter
 from qsim.demand.estimates import findings
-from qsim.demand.estimates.distributions import fit_service
-from qsim.demand.estimates.model_file import ModelParts, continuous_model, discrete_model
-from qsim.demand.estimates.profile import fit_profile, measure_dispersion
-from qsim.demand.files.dates import DAY, format_day
+from qsim.demand.estimates.model_file import model_text
+from qsim.demand.estimates.parts import estimate
+from qsim.demand.files.dates import format_day
 from qsim.demand.files.formats import open_source
 from qsim.demand.files.table import read_table
 from qsim.demand.notes import Notes, format_clock, format_duration
@@ -67,76 +65,56 @@ def fit(data: PathLike | pd.DataFrame, **options: Any) -> Fit:
 def _fit(data: Path | pd.DataFrame, source: str, options: Options) -> Fit:
     notes = Notes()
     demand = read_demand(data, options, notes)
-    grid = demand.grid
-    weekly = _is_weekly(grid, options)
-    service = fit_service(demand.services, demand.average_service, options, notes)
-    discrete = grid.interval == DAY and service.distribution.mean >= DAY
-    dispersion = measure_dispersion(grid, weekly)
-    counts, slots = _tables(grid)
-    parts = ModelParts(
-        name=options.name or (data.stem if isinstance(data, Path) else "fitted demand"),
-        profile=fit_profile(grid, weekly),
-        discrete=discrete,
-        dispersion=dispersion if options.demand_level else None,
-        service=service.distribution,
-        patience=_patience(demand, options, discrete),
-        servers=options.servers,
-        answer_within=options.seconds("answer_within"),
-    )
-    figures = findings.figures(demand, parts, slots, dispersion, service.measured_scv, options)
+    if options.service_time:
+        notes.used["service"] = "as --service-time says"
+    elif demand.services is None:
+        raise InputError(
+            'the data does not say how long service takes; give --service-time, such as "3 min", '
+            "or name a column with --service-column"
+        )
+    parts = estimate(demand, options, notes)
+    counts, slots = _tables(demand.grid)
+    figures = findings.figures(demand, parts, slots, options)
     findings.advise(demand, parts, options, notes)
     preface = [f"Fitted by qsim fit from {source}."]
     preface += [f"{topic}: {text}" for topic, text in figures.items()]
     preface += [f"time zone: {notes.used['time zone']}"]
     preface += [f"warning: {warning}" for warning in notes.warnings]
-    text = (discrete_model if discrete else continuous_model)(parts, preface)
+    stem = data.name.removesuffix(".gz").rsplit(".", 1)[0] if isinstance(data, Path) else "demand"
+    name = options.name or ": ".join(filter(None, [stem, findings.dates_covered(parts)]))
+    text = model_text(parts, name, preface, options)
+    queue, waits, forecast = parts.whole, demand.waits, None
+    if parts.forecast is not None:
+        dates = pd.DatetimeIndex(map(format_day, parts.forecast.days), name="day")
+        forecast = pd.DataFrame(parts.forecast.rates * demand.grid.widths, dates, counts.columns)
+    patience = queue.patience and queue.patience.mean
+    if queue.patience and options.patience is None:
+        patience = waits.total / waits.abandonments
     return Fit(
         study=Study.from_dict(tomllib.loads(text)),
         text=text,
         counts=counts,
         slots=slots,
-        origin=parts.profile.origin / 60,
+        forecast=forecast,
+        holidays=tuple(map(format_day, parts.holidays)),
+        trend=parts.patterns.trend,
+        origin=queue.profile.origin / 60,
         rows=demand.rows,
-        dispersion=None if dispersion is None else dispersion.ratio,
-        level_scv=0.0 if dispersion is None else dispersion.level_scv,
-        service_mean=service.distribution.mean,
-        service_scv=service.measured_scv,
-        patience_mean=parts.patience,
-        time_waited=demand.time_waited,
-        abandonments=demand.abandonments,
+        dispersion=parts.dispersion and parts.dispersion.ratio,
+        level_scv=parts.level_scv,
+        service_mean=queue.service.distribution.mean,
+        service_scv=queue.service.measured_scv,
+        patience_mean=patience,
+        patience=queue.patience,
+        time_waited=waits.total,
+        abandonments=waits.abandonments,
         figures=figures,
         used=notes.used,
         dropped=tuple(notes.dropped),
         outliers=tuple(notes.outliers),
-        warnings=tuple(notes.warnings),
+        warnings=tuple(dict.fromkeys(notes.warnings)),
         hints=tuple(notes.hints),
     )
-
-
-def _is_weekly(grid: Grid, options: Options) -> bool:
-    if grid.calendar == "none" and (options.profile == "weekly" or options.weekdays):
-        raise InputError("weekdays are unknown in data without dates; give --date-column")
-    if options.profile is None:
-        return grid.calendar == "weekdays" and len(grid.days) > 1
-    return options.profile == "weekly"
-
-
-def _patience(demand: Demand, options: Options, discrete: bool) -> float | None:
-    """Return the mean patience: as given, or its maximum-likelihood estimate under censoring.
-
-    Whoever is served would have waited at least that long, so every wait adds to the time at risk.
-    """
-    given = options.seconds("patience")
-    if discrete:
-        if (given is not None and math.isfinite(given)) or options.answer_within:
-            raise InputError(
-                "daily counts with stays of days give a discrete model, which takes neither "
-                "--patience nor --answer-within; leave them out"
-            )
-        return None
-    if given is not None:
-        return given if math.isfinite(given) else None
-    return demand.time_waited / demand.abandonments if demand.abandonments else None
 
 
 def _tables(grid: Grid) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -175,8 +153,8 @@ def read_demand(data: Path | pd.DataFrame, options: Options, notes: Notes) -> De
             check_interval(interval, "--interval")
             grid = grid.coarsened(interval)
             notes.used["interval"] += f"; merged into {format_duration(interval)}"
-        average = None if options.service_time else average_service(table, weights)
-        demand = Demand(grid, rows, average_service=average)
+        average = None if options.service_time else average_service(table, arrivals, weights)
+        demand = Demand(grid, rows, average)
     if not demand.grid.counts.any():
         raise InputError("the data has no arrivals; check --count-column and the days asked for")
     return demand

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import date, timedelta
 
 from qsim.core.errors import InputError
 from qsim.demand.notes import quote
@@ -22,6 +22,7 @@ CHOICES = {
     "stamps": ("start", "end"),
     "duration_unit": ("ms", "s", "min", "h", "day"),
     "rate_per": ("interval", "s", "min", "h", "day"),
+    "patience_distribution": ("exponential", "weibull", "gamma", "lognormal"),
     "service_distribution": (
         "exponential",
         "gamma",
@@ -42,13 +43,21 @@ class Options:
     service_time: Duration | None = None
     service_distribution: str | None = None
     service_scv: float | None = None
+    constant_service: bool = False
     patience: Duration | None = None
+    patience_distribution: str | None = None
     servers: int | None = None
     answer_within: Duration | None = None
     demand_level: bool = True
     profile: str | None = None
     interval: Duration | None = None
     name: str | None = None
+    by: str | None = None
+
+    for_days: str | date | None = None
+    volume: float | None = None
+    growth: str | float | None = None
+    keep_holidays: bool = False
 
     days: str | int | None = None
     weekdays: str | None = None
@@ -93,6 +102,24 @@ class Options:
             raise InputError(f"--service-scv is {self.service_scv}; give a number from 0 to 1000")
         if self.header_row is not None and self.header_row < 0:
             raise InputError("--header-row counts from 1; give 0 for a file without column names")
+        if self.volume is not None and not 0 < self.volume < 1e12:
+            raise InputError(f"--volume is {self.volume}; give the number of arrivals, above 0")
+        if self.growth_factor is not None and self.volume is not None:
+            raise InputError("--volume and --growth both set the demand; give one of them")
+
+    @property
+    def growth_factor(self) -> float | None:
+        """What the growth multiplies the demand by: 1.05 for "5%" or 0.05."""
+        if self.growth is None:
+            return None
+        text = str(self.growth).strip()
+        try:
+            change = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+        except ValueError:
+            change = math.nan
+        if not -1 < change < (1000 if text.endswith("%") else 1):
+            raise InputError(f"--growth is {quote(text)}; give a percentage, such as 5% or -10%")
+        return 1 + change
 
     def seconds(self, key: str) -> float | None:
         """Return a duration option in seconds. A patience of "none" is infinite."""
@@ -124,4 +151,4 @@ class Options:
 
 def flag(key: str) -> str:
     """Return the command-line spelling of an option."""
-    return "--" + key.replace("_", "-")
+    return "--" + {"for_days": "for", "skip_days": "skip-day"}.get(key, key).replace("_", "-")

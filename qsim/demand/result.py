@@ -8,6 +8,7 @@ import pandas as pd
 
 from qsim.core.files import PathLike, write_text
 from qsim.demand.notes import Dropped
+from qsim.model.distribution import Distribution
 from qsim.model.study import Study
 
 
@@ -27,6 +28,12 @@ class Fit:
     slots: pd.DataFrame
     """A row a slot: `start` and `end` in minutes since midnight, `days` observed, and the `mean`
     and `variance` of its count over those days."""
+    forecast: pd.DataFrame | None
+    """The expected arrivals on the days of `for_days`, laid out as `counts` is."""
+    holidays: tuple[str, ...]
+    """The dates left out of the model for being far from the same weekday in nearby weeks."""
+    trend: float
+    """The change in demand in a week, as a share of its mean; 0 if there is no clear trend."""
     origin: float
     """The minutes from midnight (Monday's, for a weekly profile) to the model's t = 0."""
     rows: int
@@ -34,11 +41,15 @@ class Fit:
     dispersion: float | None
     """Variance over mean of the counts, pooled over the slots; 1 for Poisson arrivals."""
     level_scv: float
-    """The variance of the demand level that explains the dispersion; 0 if none is needed."""
+    """The variance of the demand level that explains the dispersion, or the forecast's errors;
+    0 if none is needed."""
     service_mean: float
     service_scv: float | None
     """The squared coefficient of variation of the services in a log."""
     patience_mean: float | None
+    """The mean patience as given, or else all time waited over the number who gave up."""
+    patience: Distribution | None
+    """The distribution of patience in the model, in seconds."""
     time_waited: float
     """All time spent waiting in a log, by those served too."""
     abandonments: int

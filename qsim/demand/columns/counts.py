@@ -11,7 +11,7 @@ from qsim.core.arrays import Floats
 from qsim.core.errors import InputError
 from qsim.demand import vocabulary
 from qsim.demand.columns.arrival_times import ArrivalTimes
-from qsim.demand.columns.grid import Grid, check_interval, tally, wanted_days
+from qsim.demand.columns.grid import Grid, Services, check_interval, tally, wanted_days
 from qsim.demand.columns.groups import combine_groups
 from qsim.demand.columns.row_meaning import spacing
 from qsim.demand.columns.time_zones import local_times
@@ -76,7 +76,7 @@ def read_counts(table: Table, arrivals: ArrivalTimes, columns: list[Column]) -> 
     return grid.only_slots(np.flatnonzero(observed.any(axis=0))), values
 
 
-def average_service(table: Table, weights: Floats) -> float | None:
+def average_service(table: Table, arrivals: ArrivalTimes, weights: Floats) -> Services | None:
     """Return the mean of a column of average handling times, weighted by the counts."""
     named = [
         column
@@ -98,7 +98,7 @@ def average_service(table: Table, weights: Floats) -> float | None:
     table.notes.used["service"] = (
         f"{' + '.join(map(str, columns))}, {read[0][1]}, weighted by the counts (--service-column)"
     )
-    return float(np.average(seconds[usable], weights=weights[usable]))
+    return Services(seconds[usable], arrivals.written[usable] % DAY, weights[usable])
 
 
 def _values(column: Column, table: Table) -> Floats:

@@ -9,7 +9,15 @@ from qsim.core.arrays import Floats
 from qsim.demand import vocabulary
 from qsim.demand.columns.arrival_times import ArrivalTimes
 from qsim.demand.columns.durations import Visits, read_visits
-from qsim.demand.columns.grid import Demand, Grid, check_interval, tally, wanted_days
+from qsim.demand.columns.grid import (
+    Demand,
+    Grid,
+    Services,
+    Waits,
+    check_interval,
+    tally,
+    wanted_days,
+)
 from qsim.demand.columns.outcomes import read_outcomes
 from qsim.demand.columns.row_meaning import spacing
 from qsim.demand.columns.time_zones import local_times
@@ -43,15 +51,15 @@ def read_log(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> De
     hang_ups = None
     if visits.abandoned is not None and arrivals.has_clock:
         hang_ups = _grid(times[table.kept & visits.abandoned], days, 3600, arrivals.calendar)
-    time_waited, abandonments = _waiting(table, visits)
-    services = _services(table, visits, whole_days=not arrivals.has_clock)
+    waits = _waiting(table, visits)
+    services = _services(table, visits, times, whole_days=not arrivals.has_clock)
     times = times[table.kept]
     interval = _interval(table, times, has_clock=arrivals.has_clock)
     grid = _grid(times, days, interval, arrivals.calendar)
     if interval < DAY:
         _mark_partial_days(grid, table)
         grid = _open_hours(grid.only_slots(np.flatnonzero(grid.observed.any(axis=0))))
-    return Demand(grid, len(kept), services, None, time_waited, abandonments, hang_ups)
+    return Demand(grid, len(kept), services, waits, hang_ups)
 
 
 def _mention_copies(table: Table, arrivals: ArrivalTimes) -> None:
@@ -93,10 +101,10 @@ def _days_logged(days: Floats, table: Table) -> Floats:
     return present
 
 
-def _waiting(table: Table, visits: Visits) -> tuple[float, int]:
+def _waiting(table: Table, visits: Visits) -> Waits:
     """Return all time spent waiting, and how many gave up during it."""
     if visits.abandoned is None or not (visits.abandoned & table.kept).any():
-        return 0.0, 0
+        return Waits()
     wait = np.full(len(table.rows), np.nan) if visits.wait is None else visits.wait
     gave_up = visits.abandoned & table.kept & (wait > 0)
     if not gave_up.any():
@@ -105,17 +113,18 @@ def _waiting(table: Table, visits: Visits) -> tuple[float, int]:
                 "Some customers abandoned, but the file does not say how long they waited; give "
                 "--wait-column or --patience."
             )
-        return 0.0, 0
+        return Waits()
     table.drop(visits.abandoned & (wait == 0), "who left without having queued")
     untimed = int((visits.abandoned & table.kept & ~gave_up).sum())
     if untimed:
         table.notes.warnings.append(
             f"{untimed:,} who abandoned have no wait. They count as arrivals, but not for patience."
         )
-    return float(wait[table.kept & (wait > 0)].sum()), int(gave_up.sum())
+    waited = table.kept & (wait > 0)
+    return Waits(float(wait[waited].sum()), int(gave_up.sum()), wait[waited], gave_up[waited])
 
 
-def _services(table: Table, visits: Visits, *, whole_days: bool) -> Floats | None:
+def _services(table: Table, visits: Visits, times: Floats, *, whole_days: bool) -> Services | None:
     if visits.service is None:
         return None
     served = table.kept if visits.abandoned is None else table.kept & ~visits.abandoned
@@ -132,7 +141,7 @@ def _services(table: Table, visits: Visits, *, whole_days: bool) -> Floats | Non
                 f"{unusable:,} of those served have no service time. If they were still there "
                 "when the log ended, the mean service is too low."
             )
-    return visits.service[usable]
+    return Services(visits.service[usable], times[usable] % DAY)
 
 
 def _interval(table: Table, times: Floats, *, has_clock: bool) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,17 +31,30 @@ class Grid:
     interval: float
     calendar: str
 
+    @property
+    def widths(self) -> Floats:
+        """The seconds in each slot."""
+        return self.ends - self.starts
+
     def only_slots(self, keep: Ints) -> Grid:
         """Return the grid with some of its slots."""
-        return Grid(
-            self.days,
-            self.starts[keep],
-            self.ends[keep],
-            self.counts[:, keep],
-            self.observed[:, keep],
-            self.interval,
-            self.calendar,
+        edges = replace(self, starts=self.starts[keep], ends=self.ends[keep])
+        return replace(edges, counts=self.counts[:, keep], observed=self.observed[:, keep])
+
+    def only_days(self, keep: Bools) -> Grid:
+        """Return the grid with some of its days."""
+        return replace(
+            self, days=self.days[keep], counts=self.counts[keep], observed=self.observed[keep]
         )
+
+    def with_counts(self, times: Floats, weights: Floats) -> Grid:
+        """Return the grid with other arrivals, in the slots that it has observed."""
+        day = np.searchsorted(self.days, times // DAY).clip(max=len(self.days) - 1)
+        slot = np.searchsorted(self.starts, times % DAY, side="right") - 1
+        inside = (self.days[day] == times // DAY) & (slot >= 0) & (times % DAY < self.ends[slot])
+        cells = (day * len(self.starts) + slot)[inside]
+        counts = np.bincount(cells, weights[inside], self.counts.size).reshape(self.counts.shape)
+        return replace(self, counts=np.where(self.observed > 0, counts, 0.0))
 
     def coarsened(self, interval: float) -> Grid:
         """Merge slots into longer ones. One that is only partly open keeps its true length."""
@@ -62,19 +75,44 @@ class Grid:
 
 
 @dataclass(frozen=True)
+class Services:
+    """Service times, each with the time of day at which its customer arrived.
+
+    From a table of counts they are averages, each over `customers` services.
+    """
+
+    seconds: Floats
+    clock: Floats
+    customers: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Waits:
+    """The `total` time spent waiting, and the `abandonments` that ended it.
+
+    A log also gives each positive wait in `seconds`, and whether it ended in `gave_up`.
+    """
+
+    total: float = 0.0
+    abandonments: int = 0
+    seconds: Floats | None = None
+    gave_up: Bools | None = None
+
+
+@dataclass(frozen=True)
 class Demand:
     """All that was read from `rows` rows of data. Durations are in seconds.
 
     `hang_ups` counts, by hour, all who gave up, whether or not they had joined the queue.
+    `classes` has the same for each value of the `by` column, on the same days and slots.
     """
 
     grid: Grid
     rows: int
-    services: Floats | None = None
-    average_service: float | None = None
-    time_waited: float = 0.0
-    abandonments: int = 0
+    services: Services | None = None
+    waits: Waits = Waits()
     hang_ups: Grid | None = None
+    classes: dict[str, Demand] = field(default_factory=dict)
 
 
 def check_interval(interval: float, source: str) -> None:
@@ -127,12 +165,16 @@ def wanted_days(days: Floats, present: Floats, options: Options) -> Bools:
     return keep
 
 
+def iso_day(text: str) -> float:
+    """Return the day number of a date written as 2024-01-31, and NaN for any other text."""
+    match = re.fullmatch(r"([0-9]{4})-([0-9]{2})-([0-9]{2})", text.strip())
+    return day_number(*map(int, match.groups())) if match else np.nan
+
+
 def _day(text: str, present: Floats, flag: str) -> float:
     if re.fullmatch(r"[0-9]{1,6}", text) and 1 <= int(text) <= len(present):
         return float(present[int(text) - 1])
-    match = re.fullmatch(r"([0-9]{4})-([0-9]{2})-([0-9]{2})", text)
-    day = day_number(*map(int, match.groups())) if match else np.nan
-    if np.isnan(day):
+    if np.isnan(day := iso_day(text)):
         raise InputError(
             f"{flag} has {quote(text)}; give a date such as 2024-01-31 or a position from 1 to "
             f"{len(present)}, the number of days in the data"

@@ -5,30 +5,25 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from qsim.core.arrays import Floats
 from qsim.demand import vocabulary
 from qsim.demand.columns.grid import Demand, Grid, weekday_of
-from qsim.demand.estimates.model_file import ModelParts
-from qsim.demand.estimates.profile import (
-    Dispersion,
-    day_levels,
-    expected_counts,
-    measure_dispersion,
-)
+from qsim.demand.estimates.forecast import Forecast
+from qsim.demand.estimates.outliers import unusual_days, unusual_slots
+from qsim.demand.estimates.parts import ModelParts, Queue
+from qsim.demand.estimates.patterns import SIGNIFICANT, Patterns, day_volumes
+from qsim.demand.estimates.profile import Dispersion, mean_rates
 from qsim.demand.files.dates import DAY, format_day
 from qsim.demand.notes import Notes, format_clock, format_duration, listing
 from qsim.demand.options import Options
+from qsim.model.distribution import Distribution
 
+_SLIGHT_SHAPE = 0.01  # of a day's arrivals
+_VERY_LONG = 20  # times the 95th percentile
 _FEW = 30  # observations, below which an estimate is off by about a fifth
 
 
 def figures(
-    demand: Demand,
-    parts: ModelParts,
-    slots: pd.DataFrame,
-    dispersion: Dispersion | None,
-    service_scv: float | None,
-    options: Options,
+    demand: Demand, parts: ModelParts, slots: pd.DataFrame, options: Options
 ) -> dict[str, str]:
     """Return the measured figures by topic."""
     grid = demand.grid
@@ -37,29 +32,150 @@ def figures(
         found["not observed"] = f"{absent}; not counted as zero"
     busiest = slots.iloc[int((slots["mean"] / (slots["end"] - slots["start"])).argmax())]
     text = f"mean {busiest['mean']:,.2f}"
-    if dispersion is not None and busiest["days"] > 1:
+    if parts.dispersion is not None and busiest["days"] > 1:
         text += f", variance over mean {busiest['variance'] / busiest['mean']:.2f}"
     if grid.interval == DAY:
         found["a day"] = text
     else:
         found[f"busiest {format_duration(grid.interval)}"] = f"{busiest.name}, {text}"
-    if dispersion is not None:
-        found["variation"] = _variation(dispersion, parts)
-    found["service"] = f"{parts.service.name}, mean {format_duration(parts.service.mean)}"
-    if parts.discrete:
-        found["service"] = f"geometric, mean {parts.service.mean / DAY:.4g} days"
-    if service_scv is not None and demand.services is not None:
-        found["service"] += f"; squared CV {service_scv:.2f} over {len(demand.services):,} served"
-    if parts.patience is None:
-        found["patience"] = "unlimited" if parts.discrete else "unlimited (--patience)"
-    elif options.patience is None:
-        found["patience"] = (
-            f"exponential, mean {parts.patience:,.1f} s: all {demand.time_waited:,.0f} s of "
-            f"waiting over the {demand.abandonments:,} who gave up in the queue"
+    found |= _calendar(parts)
+    if parts.forecast is not None:
+        found |= _forecast(parts.forecast, parts, options)
+    elif parts.dispersion is not None:
+        found["variation"] = _variation(parts.dispersion, parts, options)
+    if options.volume is not None or options.growth is not None:
+        total = parts.whole.profile.rates @ parts.whole.profile.widths
+        found["demand"] = (
+            f"{total:,.0f} arrivals in the model, {parts.scale - 1:+.1%} on the data's own figure, "
+            f"as {'--growth' if options.volume is None else '--volume'} says"
         )
+    found |= _durations(demand, parts.whole, parts, options)
+    for queue, part in zip(parts.classes, demand.classes.values(), strict=True):
+        texts = [
+            f"{part.grid.counts.sum():,.0f} arrivals",
+            f"service {_law(queue.service.distribution)}",
+        ]
+        texts += [f"patience {_law(queue.patience)}"] if queue.patience else []
+        found[f"class {queue.name}"] = "; ".join(texts)
+    found["servers"] = str(options.servers or "by the square-root rule (--servers)")
+    return found
+
+
+def dates_covered(parts: ModelParts) -> str:
+    """Say which dates the model stands for; empty if the data has none."""
+    if parts.forecast is not None:
+        ends = np.unique(parts.forecast.days[[0, -1]])
+        names = (f"{format_day(day, 'weekdays')[:3]} {format_day(day)}" for day in ends)
+        return "forecast for " + " to ".join(names)
+    if parts.history.calendar != "dates":
+        return ""
+    return "fitted to " + " to ".join(map(format_day, np.unique(parts.history.days[[0, -1]])))
+
+
+def _law(distribution: Distribution) -> str:
+    return f"{distribution.name}, mean {format_duration(distribution.mean)}"
+
+
+def _durations(demand: Demand, queue: Queue, parts: ModelParts, options: Options) -> dict[str, str]:
+    service, waits = queue.service, demand.waits
+    found = {"service": _law(service.distribution)}
+    if parts.discrete:
+        found["service"] = f"geometric, mean {service.distribution.mean / DAY:.4g} days"
+    if service.measured_scv is not None and demand.services is not None:
+        served = len(demand.services.seconds)
+        found["service"] += f"; squared CV {service.measured_scv:.2f} over {served:,} served"
+    if service.means is not None:
+        changes = np.flatnonzero(np.diff(service.means, prepend=0))
+        steps = (
+            f"{format_duration(float(f'{service.means[at]:.4g}'))} from "
+            + format_clock(demand.grid.starts[at])
+            for at in changes
+        )
+        found["service through the day"] = f"mean {listing(steps, 8)} (--constant-service)"
+    if queue.patience is None:
+        found["patience"] = "unlimited" if parts.discrete else "unlimited (--patience)"
+    elif options.patience is not None:
+        found["patience"] = f"{_law(queue.patience)}, as given"
     else:
-        found["patience"] = f"exponential, mean {format_duration(parts.patience)}, as given"
-    found["servers"] = str(parts.servers or "by the square-root rule (--servers)")
+        found["patience"] = (
+            f"exponential, mean {waits.total / waits.abandonments:,.1f} s: all {waits.total:,.0f} "
+            f"s of waiting over the {waits.abandonments:,} who gave up in the queue"
+        )
+        if not queue.patience.is_exponential:
+            found["patience"] = "if " + found["patience"]
+            found["patience in the model"] = (
+                f"{_law(queue.patience)}, squared CV {queue.patience.scv:.3g}, by maximum "
+                "likelihood (--patience-distribution)"
+            )
+    return found
+
+
+def _calendar(parts: ModelParts) -> dict[str, str]:
+    """Describe the holidays, the differences between weekdays and the trend."""
+    found, grid, patterns = {}, parts.history, parts.patterns
+    if parts.holidays:
+        days = (
+            f"{format_day(day)} with {actual:,.0f} against a usual {usual:,.0f}"
+            for day, (actual, usual) in parts.holidays.items()
+        )
+        found["holidays"] = (
+            f"{len(parts.holidays):,} left out of the model: {listing(days, 4)} (--keep-holidays)"
+        )
+    if patterns.level.chance < SIGNIFICANT:
+        found["weekday levels"] = f"differ: {_extreme_weekdays(grid)}"
+    if shape := _odd_shape(grid, patterns):
+        found["weekday shapes"] = f"differ: {shape}"
+    if patterns.trend:
+        weeks = (grid.days[-1] - grid.days[0]) / 7
+        rate = (
+            f"{patterns.trend:+.1%} a week" if weeks < 52 else f"{52 * patterns.trend:+.1%} a year"
+        )
+        found["trend"] = f"demand {'rises' if patterns.trend > 0 else 'falls'}, by {rate}"
+    return found
+
+
+def _extreme_weekdays(grid: Grid) -> str:
+    volumes = pd.Series(day_volumes(grid))
+    levels = volumes.groupby(weekday_of(grid.days)).mean() / volumes.mean()
+    high, low = (vocabulary.WEEKDAYS[int(day)] for day in (levels.idxmax(), levels.idxmin()))
+    return f"{high}s have {levels.max():.0%} of the mean demand and {low}s {levels.min():.0%}"
+
+
+def _odd_shape(grid: Grid, patterns: Patterns) -> str:
+    """Describe the weekday whose arrivals are spread over the hours least like the others'."""
+    if patterns.shape.chance >= SIGNIFICANT:
+        return ""
+    counts = np.nan_to_num(mean_rates(grid, True)) * grid.widths
+    days = np.flatnonzero(counts.any(axis=1))
+    shares = (counts[days] / counts[days].sum(axis=1, keepdims=True)).cumsum(axis=1)
+    usual = np.median(shares, axis=0)
+    day, slot = np.unravel_index(np.abs(shares - usual).argmax(), shares.shape)
+    if abs(shares[day, slot] - usual[slot]) < _SLIGHT_SHAPE:
+        return ""
+    return (
+        f"{vocabulary.WEEKDAYS[days[day]]}s have {shares[day, slot]:.0%} of their arrivals before "
+        f"{format_clock(grid.ends[slot])}, against a usual {usual[slot]:.0%}"
+    )
+
+
+def _forecast(ahead: Forecast, parts: ModelParts, options: Options) -> dict[str, str]:
+    total = np.nansum(ahead.rates * parts.history.widths)
+    when = dates_covered(parts).removeprefix("forecast ")
+    found = {"forecast": f"{total:,.0f} arrivals {when}, from {ahead.method.text}"}
+    if parts.history.calendar == "dates":
+        found["forecast"] += f" (data to {format_day(parts.history.days[-1])})"
+    if len(closed := ahead.days[np.isnan(ahead.rates).all(axis=1)]):
+        found["closed"] = f"{listing(map(format_day, closed), 4)}: the data has no such weekdays"
+    if (errors := ahead.errors) is not None:
+        text = f"{errors.between_days**0.5:.1%}, from the spread of the few past days"
+        if errors.days:
+            text = (
+                f"{errors.between_days**0.5:.1%} between days and {errors.within_day**0.5:.1%} "
+                f"within a day, beyond Poisson noise, on {errors.days:,} past days forecast up to "
+                f"{errors.lead} days ahead"
+            )
+        use = f"so the demand level varies by {parts.level_scv**0.5:.1%} (--no-demand-level)"
+        found["forecast error"] = f"{text}; {use if options.demand_level else 'not in the model'}"
     return found
 
 
@@ -74,8 +190,8 @@ def _absent(grid: Grid, parts: ModelParts) -> str:
     """Describe the hours, weekdays, days and slots for which there is no data."""
     absent = []
     opens, closes = grid.starts[0], grid.ends[-1]
-    if not parts.profile.weekly:
-        opens, closes = parts.profile.origin, parts.profile.origin + parts.profile.length
+    if not (profile := parts.whole.profile).weekly and not profile.repeats:
+        opens, closes = profile.origin, profile.origin + profile.length
     if closes - opens < DAY:
         absent.append(f"{format_clock(closes)} to {format_clock(opens)}")
     span = np.arange(grid.days[0], grid.days[-1] + 1)
@@ -93,11 +209,11 @@ def _absent(grid: Grid, parts: ModelParts) -> str:
     return ", ".join(absent)
 
 
-def _variation(dispersion: Dispersion, parts: ModelParts) -> str:
+def _variation(dispersion: Dispersion, parts: ModelParts, options: Options) -> str:
     text = f"variance over mean is {dispersion.ratio:.2f} over all slots"
     if dispersion.level_scv == 0:
         return text + ", not clearly above Poisson's 1"
-    if parts.dispersion is None or (parts.discrete and parts.profile.weekly):
+    if not options.demand_level or (parts.discrete and parts.whole.profile.weekly):
         return text + ", where Poisson has 1; left out of the model"
     if parts.discrete:
         return text + ", so arrivals are negative binomial (--no-demand-level)"
@@ -109,102 +225,81 @@ def _variation(dispersion: Dispersion, parts: ModelParts) -> str:
 
 def advise(demand: Demand, parts: ModelParts, options: Options, notes: Notes) -> None:
     """Add the outliers, warnings and hints that follow from the model."""
-    grid, profile = demand.grid, parts.profile
-    notes.outliers += unusual_days(grid, profile.weekly) + unusual_slots(grid, "arrivals")
+    grid, queue = parts.history, parts.whole
+    profile, warn = queue.profile, notes.warnings.append
+    by_weekday = profile.weekly or parts.patterns.level.chance < SIGNIFICANT
+    notes.outliers += unusual_days(grid, by_weekday) + unusual_slots(grid, "arrivals")
     if demand.hang_ups is not None:
         notes.outliers += unusual_slots(demand.hang_ups, "abandoned in the hour")
-    if profile.closed:
-        notes.warnings.append(
+    if profile.closed and not parts.forecast:
+        warn(
             f"The model has no arrivals for {format_duration(profile.closed)} between its start "
             "and its end, for which there is no data."
         )
     if grid.interval == DAY and not parts.discrete:
-        notes.warnings.append(
+        warn(
             "Daily counts do not show the peaks within a day, so the arrival rate is flat and the "
             "model will understate waiting."
         )
-    if parts.patience is not None and options.patience is None and demand.abandonments < _FEW:
-        notes.warnings.append(
-            f"The patience is estimated from only {demand.abandonments} who gave up."
-        )
-    if demand.services is not None and not options.service_time and len(demand.services) < _FEW:
-        notes.warnings.append(f"The service is estimated from only {len(demand.services)} served.")
-    load = profile.offered_load(parts.service.mean)
-    if parts.servers is not None and load.max() > parts.servers:
-        notes.warnings.append(
-            f"The offered load reaches {load.max():,.1f}, above --servers {parts.servers}."
-        )
-    if not (parts.service.is_exponential or parts.discrete):
+    if queue.patience and options.patience is None and demand.waits.abandonments < _FEW:
+        warn(f"The patience is estimated from only {demand.waits.abandonments} who gave up.")
+    if queue.service.measured_scv is not None and demand.services is not None:
+        seconds = demand.services.seconds
+        if len(seconds) < _FEW:
+            warn(f"The service is estimated from only {len(seconds)} served.")
+        elif (
+            long := seconds[seconds > _VERY_LONG * np.quantile(seconds, 0.95)]
+        ).sum() > 0.1 * seconds.sum():
+            warn(
+                f"{len(long):,} very long services, of up to {format_duration(long.max())}, make "
+                f"up {long.sum() / seconds.sum():.0%} of all service time. If they are "
+                "errors, remove them or give --service-time."
+            )
+    if options.servers is not None and (peak := queue.load.max()) > options.servers:
+        warn(f"The offered load reaches {peak:,.1f}, above --servers {options.servers}.")
+    if parts.forecast is not None:
+        _doubt_forecast(parts.forecast, grid, notes)
+    laws = [law for q in parts.queues for law in (q.service.distribution, q.patience) if law]
+    if not (parts.discrete or all(law.is_exponential for law in laws)):
         notes.hints.append(
             "--service-distribution exponential keeps the mean and makes the model Markovian, as "
-            "uniformization, exact and most closures need."
+            "uniformization and exact need."
         )
-    if not profile.weekly and (difference := _weekday_difference(grid)):
+    if not profile.weekly and (difference := _weekday_difference(parts)):
         notes.hints.append(
-            f"{difference}. --profile weekly models that, and --weekdays fits like days alone."
+            f"{difference}. --profile weekly or --for FIRST:LAST models that, and --weekdays fits "
+            "like days alone."
+        )
+    if parts.patterns.trend and not parts.forecast:
+        notes.hints.append("The model is the mean of past days. --for DATE follows the trend.")
+
+
+def _doubt_forecast(ahead: Forecast, grid: Grid, notes: Notes) -> None:
+    lead = ahead.days[-1] - grid.days[-1]
+    if ahead.errors is None or not ahead.errors.days:
+        notes.warnings.append(
+            "The data is too short to try the forecast on past days, which takes three weeks, so "
+            "the model may understate its uncertainty."
+        )
+    elif lead > 1.5 * ahead.errors.lead:
+        notes.warnings.append(
+            f"The forecast reaches {lead:,.0f} days ahead, but could be tried only "
+            f"{ahead.errors.lead} days ahead, so the model may understate its uncertainty."
+        )
+    if grid.calendar == "dates" and ahead.days[0] <= grid.days[-1]:
+        notes.warnings.append(
+            "Under a week of data comes before the days asked for, so later days were used too."
         )
 
 
-def _weekday_difference(grid: Grid) -> str:
-    """Describe the busiest and quietest weekdays, if they account for much of the variation."""
-    daily, weekly = measure_dispersion(grid, False), measure_dispersion(grid, True)
-    if daily is None or daily.level_scv == 0 or grid.calendar != "dates":
-        return ""
-    levels = pd.Series(day_levels(grid, False)).groupby(weekday_of(grid.days)).mean()
-    explained = (
-        levels.max() > 2 * levels.min() if weekly is None else weekly.ratio < 0.9 * daily.ratio
+def _weekday_difference(parts: ModelParts) -> str:
+    grid, patterns = parts.history, parts.patterns
+    if patterns.level.chance < SIGNIFICANT:
+        return "Weekdays differ in level"
+    if _odd_shape(grid, patterns):
+        return "Weekdays differ in shape"
+    volumes = day_volumes(grid)
+    untested = patterns.level.chance == 1 and patterns.level.weight > 0.5
+    return (
+        _extreme_weekdays(grid) if untested and np.nanmax(volumes) > 2 * np.nanmin(volumes) else ""
     )
-    if not explained:
-        return ""
-    high, low = (vocabulary.WEEKDAYS[int(day)] for day in (levels.idxmax(), levels.idxmin()))
-    return f"{high}s have {levels.max():.0%} of the mean demand and {low}s {levels.min():.0%}"
-
-
-_FEWEST_DAYS = 4
-_MOST_NAMED = 3
-_FAR = 6.0  # robust standard deviations, on the square-root scale where Poisson has 1/2
-
-
-def _spread(errors: Floats) -> float:
-    return max(1.4826 * float(np.median(np.abs(errors))), 0.5)
-
-
-def unusual_days(grid: Grid, weekly: bool) -> list[str]:
-    """Describe the days whose totals are furthest out."""
-    levels = day_levels(grid, weekly)
-    known = np.flatnonzero(~np.isnan(levels))
-    if len(known) < _FEWEST_DAYS:
-        return []
-    totals = grid.counts.sum(axis=1)[known]
-    usual = expected_counts(grid, weekly).sum(axis=1)[known] * np.median(levels[known])
-    errors = np.sqrt(totals + 0.375) - np.sqrt(usual + 0.375)
-    scores = np.abs(errors) / _spread(errors)
-    return [
-        f"{format_day(grid.days[known[at]], grid.calendar)}: {totals[at]:,.0f} arrivals in the "
-        f"day, against a usual {usual[at]:,.0f}"
-        for at in np.argsort(-scores)[:_MOST_NAMED]
-        if scores[at] > 0.75 * _FAR
-    ]
-
-
-def unusual_slots(grid: Grid, what: str) -> list[str]:
-    """Describe each bad day's worst slot: far from its median, even given that day's level."""
-    if len(grid.days) < _FEWEST_DAYS or len(grid.starts) < 3:
-        return []
-    rates = pd.DataFrame(grid.counts / np.where(grid.observed > 0, grid.observed, np.nan))
-    usual = np.nan_to_num(rates.median().to_numpy()) * grid.observed
-    if not (usual > 0).any():
-        return []
-    levels = pd.DataFrame(grid.counts / np.where(usual > 0, usual, np.nan)).median(axis=1)
-    plain, levelled = (
-        np.abs(np.sqrt(grid.counts + 0.375) - np.sqrt(level * usual + 0.375))
-        for level in (1, levels.fillna(1).to_numpy()[:, None])
-    )
-    scores = np.minimum(plain, levelled) / _spread(levelled[usual > 0])
-    worst = scores.argmax(axis=1)
-    return [
-        f"{format_day(grid.days[day], grid.calendar)} {format_clock(grid.starts[worst[day]])}: "
-        f"{grid.counts[day, worst[day]]:,.0f} {what}, against a usual {usual[day, worst[day]]:,.0f}"
-        for day in np.argsort(-scores.max(axis=1))[:_MOST_NAMED]
-        if scores[day, worst[day]] > _FAR
-    ]

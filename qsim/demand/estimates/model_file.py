@@ -4,51 +4,46 @@ from __future__ import annotations
 
 import json
 import math
+import re
 import textwrap
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
 from qsim.core.arrays import Floats
 from qsim.demand import vocabulary
-from qsim.demand.estimates.profile import Dispersion, Profile
+from qsim.demand.estimates.parts import ModelParts, Queue
+from qsim.demand.estimates.profile import Profile
 from qsim.demand.files.dates import DAY
 from qsim.demand.notes import format_clock, format_duration, printable
+from qsim.demand.options import Options
 from qsim.model.distribution import Distribution
 
 _OUTPUT_STEPS = (60, 120, 300, 600, 900, 1800, 3600)
 _MOST_POINTS = 400
+_CERTAIN = 1e-6  # a variance of the demand level too small to write
 _WEEKS = 8  # long enough for the initial state to have no effect
 
 
-@dataclass(frozen=True)
-class ModelParts:
-    """What goes into the model. Durations are in seconds; None leaves a part out."""
-
-    name: str
-    profile: Profile
-    discrete: bool
-    dispersion: Dispersion | None
-    service: Distribution
-    patience: float | None
-    servers: int | None
-    answer_within: float | None
+def model_text(parts: ModelParts, name: str, preface: list[str], options: Options) -> str:
+    """Return the model file, with `preface` as its opening comments."""
+    lines = [line for text in preface for line in _comment(text)]
+    lines += ["", "format = 1", f"name = {_string(name)}"]
+    lines += (_discrete if parts.discrete else _continuous)(parts, options)
+    return "\n".join(lines) + "\n"
 
 
-def continuous_model(parts: ModelParts, preface: list[str]) -> str:
-    """Return the model of a day or a week, in minutes."""
-    profile, service = parts.profile, parts.service
-    load = profile.offered_load(service.mean)
-    lines = [*_opening(parts.name, preface), 'time_unit = "minute"']
-    if parts.dispersion is not None and parts.dispersion.level_scv > 0:
+def _continuous(parts: ModelParts, options: Options) -> list[str]:
+    """Write the model of a day or of several, in minutes."""
+    profile = parts.whole.profile
+    lines = ['time_unit = "minute"']
+    if options.demand_level and parts.level_scv > _CERTAIN:
+        cause = "The forecast is uncertain" if parts.forecast else "Counts vary more than Poisson's"
         lines += [
             *_comment(
-                f"Counts vary {parts.dispersion.ratio:.3g} times as much as Poisson counts, so "
-                "each replication multiplies the arrival rate by a random level."
+                f"{cause}, so each replication multiplies the arrival rate by a random level."
             ),
-            'demand_level = { dist = "gamma", mean = 1, '
-            f"scv = {parts.dispersion.level_scv:.4g} }}",
+            f'demand_level = {{ dist = "gamma", mean = 1, scv = {parts.level_scv:.4g} }}',
         ]
     lines += [
         "",
@@ -58,81 +53,96 @@ def continuous_model(parts: ModelParts, preface: list[str]) -> str:
         f"horizon = {profile.length / 60:.12g}",
         f"step = {_output_step(profile.length) / 60:.12g}",
     ]
-    if parts.answer_within is not None:
-        lines.append(f'answer_within = "{format_duration(parts.answer_within)}"')
-    lines += ["", "[stations.desk]", f"service = {_distribution(service)}"]
-    if parts.patience is not None:
-        lines.append(
-            f"patience = {_distribution(Distribution('exponential', mean=parts.patience))}"
-        )
-    if profile.repeats and round(load[0]) > 0:
-        lines += ["# The mean number still in service from before.", f"initial = {round(load[0])}"]
-    if parts.servers is not None:
-        lines.append(f"servers = {int(parts.servers)}")
-    lines += ["", "# Arrivals a minute. Each value holds from its time until the next."]
-    lines += _steps("stations.desk.arrival_rate", profile, 60 * profile.rates, 60)
-    if parts.servers is None:
+    if (within := options.seconds("answer_within")) is not None:
+        lines.append(f'answer_within = "{format_duration(within)}"')
+    lines += ["", "[stations.desk]"]
+    if options.servers is not None:
+        lines.append(f"servers = {int(options.servers)}")
+    for queue in parts.queues:
+        key = "stations.desk"
+        if queue.name:
+            bare = re.fullmatch(r"[\w-]+", queue.name, re.ASCII)
+            key += f".classes.{queue.name if bare else _string(queue.name)}"
+            lines += ["", f"[{key}]"]
+        lines += _queue(key, queue)
+    if options.servers is None:
+        load = np.sum([queue.load for queue in parts.queues], axis=0)
         lines += ["", "# The square-root rule: the offered load plus its square root, rounded up."]
         servers = _square_root_rule(np.maximum(load[:-1], load[1:]))
         lines += _steps("stations.desk.servers", profile, servers, 60)
-    return "\n".join(lines) + "\n"
+    return lines
 
 
-def discrete_model(parts: ModelParts, preface: list[str]) -> str:
-    """Return the model of daily admissions and geometric stays."""
-    profile, stay = parts.profile.padded(), parts.service.mean / DAY
-    daily = DAY * profile.rates
-    mean = float(np.average(daily, weights=profile.widths))
-    lines = [
-        *_opening(parts.name, preface),
-        'clock = "discrete"',
-        'time_unit = "day"',
-        "",
-        "[study]",
-    ]
+def _queue(key: str, queue: Queue) -> list[str]:
+    profile, service = queue.profile, queue.service.distribution
+    lines = [] if queue.service.means is not None else [f"service = {_distribution(service)}"]
+    if queue.patience is not None:
+        lines.append(f"patience = {_distribution(queue.patience)}")
+    if profile.repeats and (present := round(queue.load[0])) > 0:
+        lines += ["# The mean number still in service from before.", f"initial = {present}"]
+    lines += ["", "# Arrivals a minute. Each value holds from its time until the next."]
+    lines += _steps(f"{key}.arrival_rate", profile, 60 * profile.rates, 60)
+    if queue.service.means is None:
+        return lines
+    if service.is_exponential and queue.brief_service:
+        lines += ["", "# Services a minute by one server: one over the mean service time."]
+        return lines + _steps(f"{key}.service_rate", profile, 60 / queue.service_means, 60)
+    lines += ["", f"[{key}.service]", f'dist = "{service.name}"', *_shape(service)]
+    lines += ["", "# The mean, in minutes, of a service that starts at each time."]
+    return lines + _steps(f"{key}.service.mean", profile, queue.service_means / 60, 60)
+
+
+def _discrete(parts: ModelParts, options: Options) -> list[str]:
+    """Write the model of daily admissions and geometric stays."""
+    profile, stay = parts.whole.profile.padded(), parts.whole.service.distribution.mean / DAY
+    daily = (DAY * profile.rates).repeat((profile.widths // DAY).astype(int))
+    mean = float(daily.mean())
+    lines = ['clock = "discrete"', 'time_unit = "day"', "", "[study]"]
     if profile.weekly:
         lines += [f"# t = 0 is a {_when(profile, 0).split()[0]}.", 'over = "time"']
-        lines += [f"horizon = {7 * _WEEKS}", "step = 1"]
+        lines += [f"horizon = {len(daily) * (1 if parts.forecast else _WEEKS)}", "step = 1"]
     else:
         lines.append('over = "steady-state"')
     lines += ["", "[stations.ward]"]
-    spread = 1.0
-    if parts.dispersion is not None and parts.dispersion.level_scv > 0 and not profile.weekly:
-        spread = parts.dispersion.ratio
-    if parts.servers is None:
+    if options.servers is None:
         lines.append("# The square-root rule: the offered load plus its square root, rounded up.")
-    servers = parts.servers or _square_root_rule(np.array([mean * stay]))[0]
+    servers = options.servers or _square_root_rule(np.array([mean * stay]))[0]
     lines += [
         f"servers = {int(servers)}",
         f"# One over the mean stay of {stay:.4g} days.",
         f"departure_probability = {1 / stay:.6g}",
     ]
     if profile.weekly:
-        lines += [f"initial = {round(mean * stay)}", "", "# Admissions a day."]
-        lines += _steps("stations.ward.arrival_rate", profile, daily, DAY)
-    elif spread > 1:
+        usual = parts.scale * parts.history.counts.mean() if parts.forecast else mean
+        lines += [f"initial = {round(usual * stay)}", "", "# Admissions a day."]
+    uncertain = options.demand_level and parts.level_scv > _CERTAIN
+    if uncertain and parts.forecast:
+        lines += ["arrivals = [", *(f"  {_admissions(m, parts.level_scv)}," for m in daily), "]"]
+    elif profile.weekly:
+        lines += _steps("stations.ward.arrival_rate", profile, DAY * profile.rates, DAY)
+    elif uncertain:
         lines += [
-            f"# Daily counts vary {spread:.3g} times as much as Poisson counts.",
-            f'arrivals = {{ dist = "negative-binomial", mean = {mean:.6g}, '
-            f"variance = {spread * mean:.6g} }}",
+            f"# Daily counts vary {1 + parts.level_scv * mean:.3g} times as much as Poisson's.",
+            f"arrivals = {_admissions(mean, parts.level_scv)}",
         ]
     else:
         lines.append(f"arrival_rate = {mean:.6g}")
-    return "\n".join(lines) + "\n"
+    return lines
+
+
+def _admissions(mean: float, level_scv: float) -> str:
+    if level_scv * mean < 1e-3:
+        return f'{{ dist = "poisson", mean = {max(mean, 1e-9):.6g} }}'
+    variance = mean + level_scv * mean**2
+    return f'{{ dist = "negative-binomial", mean = {mean:.6g}, variance = {variance:.6g} }}'
 
 
 def _square_root_rule(load: Floats) -> Floats:
     return np.maximum(np.ceil(load + np.sqrt(load) - 1e-9), 1)
 
 
-def _opening(name: str, preface: list[str]) -> list[str]:
-    comments = [line for text in preface for line in _comment(text)]
-    return [
-        *comments,
-        "",
-        "format = 1",
-        f"name = {json.dumps(printable(name), ensure_ascii=False)}",
-    ]
+def _string(text: str) -> str:
+    return json.dumps(printable(text), ensure_ascii=False)
 
 
 def _comment(text: str) -> list[str]:
@@ -154,11 +164,16 @@ def _output_step(length: float) -> float:
 
 
 def _distribution(distribution: Distribution) -> str:
+    mean = [f'mean = "{format_duration(distribution.mean)}"'] * (distribution.name != "empirical")
+    return "{ " + ", ".join([f'dist = "{distribution.name}"', *mean, *_shape(distribution)]) + " }"
+
+
+def _shape(distribution: Distribution) -> list[str]:
+    """Write the keys of a distribution other than its name and mean."""
     if distribution.name == "empirical":
         values = (f"{value / 60:.6g}" for value in distribution.parameters["values"])
-        return '{ dist = "empirical", values = [\n' + "\n".join(_wrapped(values)) + "\n] }"
-    scv = f", scv = {distribution.scv:.4g}" if "scv" in distribution.parameters else ""
-    return f'{{ dist = "{distribution.name}", mean = "{format_duration(distribution.mean)}"{scv} }}'
+        return ["\n".join(["values = [", *_wrapped(values), "]"])]
+    return [f"scv = {distribution.scv:.4g}"] if "scv" in distribution.parameters else []
 
 
 def _wrapped(items: Iterable[str]) -> list[str]:
