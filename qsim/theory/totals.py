@@ -32,8 +32,6 @@ Pair = tuple[Any, Any]
 Row = tuple[str, str, str]
 """The columns `queue`, `metric` and `other`."""
 
-STOP_NOTE = 'the totals leave out waits, which at_horizon = "stop" needs the method events for'
-
 _NETWORK = "all"
 _COUNTS = "arrived", "served", "abandoned", "lost", "present"
 _FOLLOWED = "abandons", "wait", "served_wait", "answered"

@@ -12,7 +12,7 @@ from qsim.core.arrays import Floats
 from qsim.engines.exact.period import Period, mean, periods
 from qsim.engines.exact.readings import Window, add_station
 from qsim.engines.exact.steady import SHIFT, settle
-from qsim.engines.exact.totals import add_totals
+from qsim.methods.totals import add_totals
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 from qsim.theory.station import moments

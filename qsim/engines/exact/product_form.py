@@ -7,7 +7,7 @@ import numpy as np
 
 from qsim.core.arrays import Bools, Floats, Ints
 from qsim.engines.exact.readings import Window, add_distribution
-from qsim.engines.exact.totals import add_totals
+from qsim.methods.totals import add_totals
 from qsim.model.distribution import atoms
 from qsim.model.features import JACKSON
 from qsim.model.network import Rates

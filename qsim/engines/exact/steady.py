@@ -17,7 +17,8 @@ from qsim.engines.exact.process_chain import ProcessChain
 from qsim.engines.exact.propagate import NODES
 from qsim.engines.exact.readings import Readings
 from qsim.engines.exact.sizing import time_scale
-from qsim.engines.exact.totals import Totals, add_totals
+from qsim.engines.exact.totals import Totals
+from qsim.methods.totals import add_totals
 from qsim.model.study import Study
 from qsim.results.estimates import Estimates
 

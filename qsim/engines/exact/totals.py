@@ -1,7 +1,6 @@
 """A network's totals, integrated along with the forward equations or read from a steady state."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,20 +10,16 @@ from qsim.engines.exact.forward import Step
 from qsim.engines.exact.network_chain import NetworkChain
 from qsim.engines.exact.propagate import NODES
 from qsim.engines.exact.readings import Window, stack
+from qsim.methods.totals import follow
 from qsim.model.markov import OUTSIDE
 from qsim.model.study import Study
-from qsim.results.estimates import Estimates, Key
-from qsim.results.metrics import percentile_name
 from qsim.theory.customers import (
-    STRANDED,
-    Line,
     customer_tables,
     has_customer_tables,
     has_steady_station,
-    wait_percentile,
 )
 from qsim.theory.station import look_up
-from qsim.theory.totals import STOP_NOTE, Sums, divide, pooled_rows, staffed_time, totals
+from qsim.theory.totals import Sums, staffed_time
 
 _BATCH = 256  # steps
 _EVENT_SUMS = (
@@ -103,25 +98,8 @@ class Totals:
                 least, masses = self._ends[-1][queue]
                 own["present"] = least + masses @ np.arange(len(masses))
                 if queue in self.followed and study.at_horizon == "follow":
-                    self._follow(queue, own)
+                    follow(study, queue, own, [end[queue] for end in self._ends])
         return sums[:count]
-
-    def _follow(self, queue: int, sums: Sums) -> None:
-        """Add what those present at the horizon can expect, less the same at the warm-up's end."""
-        windows = [end[queue] for end in self._ends]
-        width = max(least + len(masses) for least, masses in windows)
-        times = [self.study.warm_up or 0.0, self.study.end]
-        tables = customer_tables(self.study, queue, width, times)
-        more_than = np.zeros((2, width))
-        for row, (least, masses) in zip(more_than, windows, strict=True):
-            row[: least + len(masses) - 1] = np.append(np.ones(least), masses[:0:-1].cumsum()[::-1])
-        abandons, wait, stranded = (
-            float(np.diff(np.vecdot(table, more_than))[0])
-            for table in (tables.abandon_probability, tables.finite_wait, tables.stranded)
-        )
-        endless = stranded > STRANDED * (sums["admitted"] + 100 * more_than[0].sum())
-        sums["abandons"] = min(max(sums["abandoned"] + abandons, 0), sums["admitted"])
-        sums["wait"] = np.inf if endless else max(sums["waiting"] + wait, 0)
 
     def _sum_up(self) -> None:
         if not self._spans:
@@ -154,28 +132,3 @@ class Totals:
                     rate = rates[:, self._entries[entry]] @ (sizes > member)
                     gain = rate @ np.vecdot(flows, look_up(table, counts + member))
                     self._expected[queue][name] += gain
-
-
-def add_totals(
-    estimates: Estimates, sums: Sequence[Sums], lines: Mapping[int, Line] | None = None
-) -> None:
-    """Add every total that the sums give, and percentiles of the waits in steady `lines`."""
-    study, steady = estimates.study, estimates.study.over == "steady-state"
-    length = 1.0 if steady else study.end - (study.warm_up or 0.0)
-    for (row, metric, other), pair in totals(study, sums, length, steady).items():
-        if not np.isnan(value := float(divide(*pair))):
-            estimates.add_total(metric, value, row, other)
-            # Little's law gives these even where no table does.
-            missing = row in study.queue_names and Key(row, metric) not in estimates.series
-            if steady and missing and metric in ("wait_mean", "abandon_probability"):
-                estimates.add(metric, value, row)
-    known: dict[tuple[int, ...], dict[float, float]] = {}
-    for row, members in pooled_rows(study).items():
-        if lines and lines.keys() >= set(members) and Key(row, "wait_mean") in estimates.totals:
-            if (key := tuple(members)) not in known:
-                own, levels = [lines[member] for member in members], study.percentile_levels
-                known[key] = {level: wait_percentile(own, level) for level in levels}
-            for level, wait in known[key].items():
-                estimates.add_total(percentile_name("wait", level), wait, row)
-    if study.at_horizon == "stop" and study.clock == "continuous":
-        estimates.notes.append(STOP_NOTE)

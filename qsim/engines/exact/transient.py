@@ -8,7 +8,8 @@ from qsim.engines.exact.forward import Forward
 from qsim.engines.exact.network_chain import NetworkChain
 from qsim.engines.exact.process_chain import ProcessChain
 from qsim.engines.exact.readings import Readings
-from qsim.engines.exact.totals import Totals, add_totals
+from qsim.engines.exact.totals import Totals
+from qsim.methods.totals import add_totals
 from qsim.model.study import Study
 from qsim.model.timeline import tidy
 from qsim.results.estimates import Estimates
