@@ -1,9 +1,10 @@
-"""How much work one replication is, judged before any is run."""
+"""How much work one replication is, estimated before any is run."""
 
 import numpy as np
 
+from qsim.core.arrays import Floats
 from qsim.model.study import Study
-from qsim.theory.traffic import throughput
+from qsim.theory.traffic import batch_sizes, throughput
 
 
 def expected_events(study: Study) -> float:
@@ -13,13 +14,16 @@ def expected_events(study: Study) -> float:
         return float(peak_rates.sum(axis=1).max() * study.end)
     if study.clock == "discrete":
         return study.end * len(study.queues)
-    network = study.network
+    network, sizes = study.network, batch_sizes(study.queues)
     if study.customers is not None:
-        return 2.0 * study.customers * len(study.queues)
-    given = [len(queue.arrival_times or ()) for queue in study.queues]
-    level = study.level.mean if study.level else 1.0
-    entering = level * network.timeline.integral(study.end)[network.arrival]
-    entering += network.initial + given
+        rate = network.at(0.0).arrival_rate @ sizes
+        given = [queue.arrival_times[-1] for queue in study.queues if queue.arrival_times]
+        span = study.customers / rate if rate else max(given, default=0.0)
+        failures = _breakdown_events(study, span * np.minimum(network.timeline.at(0.0), 1e15))
+        return float(2 * (study.customers + sizes.max() - 1) * len(study.queues) + failures)
+    level, areas = study.level.mean if study.level else 1.0, network.timeline.integral(study.end)
+    batches = level * areas[network.arrival] + [len(q.arrival_times or ()) for q in study.queues]
+    entering = batches * sizes + network.initial
     peaks = network.timeline.bounds()[1].max(axis=0)
     population = entering.sum()
     most_visits = study.end * (
@@ -30,4 +34,18 @@ def expected_events(study: Study) -> float:
     routes = network.route_source, network.route_target
     np.maximum.at(routing, routes, peaks[network.route_probability])
     visits = throughput(entering, routing / np.maximum(routing.sum(axis=1, keepdims=True), 1))
-    return float(population + np.minimum(visits, most_visits).sum())
+    events_a_visit = [1 + (queue.turnaround is not None) for queue in study.queues]
+    arrivals = (batches * np.maximum(sizes, 1) + network.initial).sum()  # a batch may be empty
+    departures = np.minimum(visits, most_visits) @ events_a_visit
+    return float(arrivals + departures + _breakdown_events(study, areas))
+
+
+def _breakdown_events(study: Study, areas: Floats) -> float:
+    """Failures and repairs, given the integral over time of each curve of the network."""
+    return sum(
+        2 * server_time / sum(law.mean for law in pool.breakdowns)
+        for pool, server_time in zip(
+            study.server_pools, areas[study.network.pool_servers], strict=True
+        )
+        if pool.breakdowns
+    )

@@ -1,8 +1,11 @@
-"""The traffic equations of a network."""
+"""The traffic equations of a network, and the work that its flows bring to the servers."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from qsim.core.arrays import Bools, Floats
+from qsim.model.queue import Queue, ServerPool
 
 _ROUNDING = 1e-9
 
@@ -29,3 +32,30 @@ def throughput(arrivals: Floats, routing: Floats) -> Floats:
     inflow[leaves] = np.linalg.solve(np.eye(len(inner)) - inner.T, arrivals[leaves])
     fed = reaching(routing.T > 0, arrivals > 0)
     return np.where(fed, np.where(leaves, np.maximum(inflow, 0), np.inf), 0.0)
+
+
+def batch_sizes(queues: Sequence[Queue]) -> Floats:
+    """The mean number of customers in one outside arrival at each queue."""
+    return np.array([queue.batch.mean if queue.batch else 1.0 for queue in queues])
+
+
+def holding_times(queues: Sequence[Queue], service: Floats, routing: Floats) -> Floats:
+    """The mean time for which a visit takes up a server, if the customer never has to wait.
+
+    To the mean `service` it adds the turnaround, and the later visits through which the server
+    is kept. Those follow `routing`; one whose `service` is infinite is left out.
+    """
+    times = service + [queue.turnaround.mean if queue.turnaround else 0.0 for queue in queues]
+    finite = np.where(service < np.inf, service, 0.0)
+    for number, keeper in enumerate(queues):
+        if keeper.keeps_server:
+            keeps = np.array([keeper.station not in queue.releases for queue in queues])
+            visits = throughput(routing[number], routing * keeps[:, None])
+            times[number] += visits[finite > 0] @ finite[finite > 0]
+    return times
+
+
+def availability(pool: ServerPool) -> float:
+    """The share of the time for which a server is not broken down."""
+    up, down = (law.mean for law in pool.breakdowns) if pool.breakdowns else (1.0, 0.0)
+    return up / (up + down)
