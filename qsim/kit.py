@@ -11,6 +11,7 @@ from qsim.methods.base import Method
 from qsim.methods.moment_closure import Tail, add_occupancy
 from qsim.methods.moments.solver import RoughEquationsError, integrate
 from qsim.methods.registry import get_method, list_closures
+from qsim.methods.totals import add_totals
 from qsim.model.distribution import atoms
 from qsim.model.features import ERLANG_A, FEATURES, JACKSON, MARKOVIAN
 from qsim.model.line import line_refusal, stations_in_line
@@ -23,7 +24,9 @@ from qsim.results.plotting import axes, axis_label, literal, picture
 from qsim.results.storage import fingerprint
 from qsim.studies.choosing import choose_method
 from qsim.theory.erlang import erlang
+from qsim.theory.phase_type import PhaseType, fit_phase_type
 from qsim.theory.stability import check_stable
+from qsim.theory.station import moments as count_moments
 from qsim.theory.station import station_metrics
 
 __all__ = [
@@ -37,6 +40,7 @@ __all__ = [
     "Ints",
     "Method",
     "Network",
+    "PhaseType",
     "Queue",
     "RoughEquationsError",
     "ServerPool",
@@ -44,6 +48,7 @@ __all__ = [
     "Tail",
     "Timeline",
     "add_occupancy",
+    "add_totals",
     "atoms",
     "axes",
     "axis_label",
@@ -51,10 +56,12 @@ __all__ = [
     "check_stable",
     "check_writable",
     "choose_method",
+    "count_moments",
     "cubic",
     "departure_rate",
     "erlang",
     "fingerprint",
+    "fit_phase_type",
     "get_method",
     "in_service",
     "integrate",
