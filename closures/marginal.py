@@ -1,15 +1,19 @@
 """The marginal closure: each station's whole distribution, with only the coupling closed."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import qsim
 from closures._marginal.report import distributions, report
 from closures._marginal.strategy import solve
-from qsim.kit import MARKOVIAN, check_stable, choose_method
+from qsim.kit import FEATURES, MARKOVIAN, check_stable, choose_method
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_GENERAL = frozenset({"general-service", "general-patience", "finish", "changing-mean"})
+_ONLY_MARKOVIAN = ("preemptive-priority", "stay", "batches")
 
 
 @dataclass
@@ -18,7 +22,8 @@ class Marginal(qsim.Closure):
 
     A station follows its own forward equation, over the joint counts of its classes. The flow
     into it from another station is that flow's linear regression on those counts, and the
-    covariances that the regressions need follow the moment equations.
+    covariances that the regressions need follow the moment equations. A service time that is not
+    exponential is fitted with phases, and the mean number of servers in each is kept by count.
 
     Args:
         tolerance: the error allowed in each step, summed over a distribution.
@@ -27,7 +32,7 @@ class Marginal(qsim.Closure):
     """
 
     name = "marginal"
-    fits = MARKOVIAN | {"steady-state"}
+    fits = MARKOVIAN | _GENERAL | {"steady-state"}
     source = "qsim's own"
     exact_for = frozenset({"one-station", "infinite-servers", "product-form"})
 
@@ -40,7 +45,20 @@ class Marginal(qsim.Closure):
         if self.states < 1:
             raise qsim.InputError("option states of marginal must be 1 or more")
 
+    def refusal(self, study: qsim.Study) -> str | None:
+        general = [text for name, text in FEATURES.items() if name in study.features & _GENERAL]
+        others = [FEATURES[name] for name in _ONLY_MARKOVIAN if name in study.features & self.fits]
+        if general and others:
+            return f"it does not handle {others[0]} together with {general[0]}"
+        if any(queue.service and math.isinf(queue.service.scv) for queue in study.queues):
+            return "it needs service times with a finite variance"
+        return super().refusal(study)
+
     def solve(self, study: qsim.Study) -> qsim.Estimates:
+        if study.features & _GENERAL:  # imported here, since other models need none of its kernels
+            from closures._phases.report import estimate
+
+            return estimate(study, self.tolerance)
         return report(study, solve(study, self.tolerance, self.states))
 
     def distributions(self, study: qsim.Study) -> dict[str, "pd.DataFrame"]:
