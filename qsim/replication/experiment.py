@@ -7,13 +7,15 @@ import numpy as np
 
 from qsim.core.arrays import Floats
 from qsim.model.study import Study
-from qsim.replication import intervals, sums
+from qsim.replication import histograms, intervals, migration, percentiles, sums
 from qsim.replication.effort import expected_events
+from qsim.replication.histograms import CountHistogram, DurationHistogram
 from qsim.replication.observing import Observer
 from qsim.replication.simulator import Block, Ratio, Sample, Sampler
 from qsim.replication.tally import Tally
-from qsim.results.estimates import Estimates, Key, Series
-from qsim.results.metrics import METRICS, TOTALS
+from qsim.results.estimates import CountDistribution, Estimates, Key, Series
+from qsim.results.metrics import Metric
+from qsim.results.selection import Grouped
 
 # The first part of each spawn key, which gives each use of a seed an independent stream.
 BLOCKS, LEVELS, PILOT = range(3)
@@ -26,7 +28,13 @@ class Experiment:
     def __init__(self, study: Study, sampler: Sampler) -> None:
         self.study, self.sampler, self.observer = study, sampler, Observer(study)
         self.block_size = sampler.block_size
-        self.events = expected_events(study) + len(study.points) * len(study.queue_names)
+        self.counted = study.over != "customers" and bool(study.queue_names)
+        self.events = self._expected_events() + len(study.points) * len(study.queue_names)
+
+    @property
+    def identity(self) -> dict[str, str]:
+        """What a checkpoint must agree on, besides the model, the method and the seed."""
+        return {}
 
     def block(self, seed: int, index: int, size: int) -> Block:
         levels = np.ones(size)
@@ -47,19 +55,34 @@ class Experiment:
             counts = self.observer.counts(sample)
             self._tally_counts(tally, counts)
             ratios = self._ratios(sample, counts, block)
-            tally.record_rows("means", {key: sums.ratio_sums(ratio) for key, ratio in ratios})
+        else:
+            ratios = _given_ratios(sample)
+        tally.record_rows("means", {key: sums.ratio_sums(ratio) for key, ratio in ratios})
         groups: dict[int, str] = {}  # with one station, its times are also the end-to-end times
         for queue, values in sample.flow_times.items():
             if id(values) not in groups:
                 groups[id(values)] = group = f"flow{len(groups)}"
                 tally.record_powers(group, np.ascontiguousarray(values, dtype=float)[None])
             tally.keys.setdefault(groups[id(values)], []).append(Key(queue, "flow_time"))
-        tally.record_rows("totals", {k: sums.ratio_sums(r) for k, r in self.totals(sample).items()})
+        keys, values, weights = self.totals(sample, block)
+        if keys:
+            tally.keys["totals"] = keys
+            tally.arrays["totals"] = sums.ratio_sums(Ratio(values, weights))[:, None]
+        for number, durations in enumerate(each for each in sample.durations if each.keys):
+            tally.record_histogram(f"durations{number}", DurationHistogram.of(durations, block))
+            pairs = [(key, row) for key, rows in durations.keys.items() for row in rows]
+            tally.keys[f"durations{number}"] = [key for key, _ in pairs]
+            tally.arrays[f"durations{number}.rows"] = np.array([row for _, row in pairs])
         return tally
 
-    def totals(self, sample: Sample) -> dict[Key, Ratio]:
-        """Each replication's contribution to every total but the percentiles."""
-        return sample.totals
+    def totals(self, sample: Sample, block: Block) -> tuple[list[Key], Floats, Floats]:
+        """The totals other than percentiles: keys, and values and weights `[key, replication]`."""
+        values, weights = np.ones((2, len(sample.totals), block.size))
+        for row, ratio in enumerate(sample.totals.values()):
+            values[row] = ratio.values
+            if ratio.weights is not None:
+                weights[row] = ratio.weights
+        return list(sample.totals), values, weights
 
     def averages(self, sample: Sample, block: Block) -> Iterator[tuple[Key, Ratio]]:
         """Each replication's contribution to every series, for paired differences."""
@@ -70,33 +93,89 @@ class Experiment:
                 squares = (values - self._pooled(values).mean(axis=1, keepdims=True)) ** 2
                 yield Key(queue, "variance"), Ratio(self._pooled(squares))
             yield from self._ratios(sample, counts, block)
+        else:
+            yield from _given_ratios(sample)
         for queue, values in sample.flow_times.items():
             visits, values = ~np.isnan(values), np.nan_to_num(values)
             mean = values.sum(axis=1, keepdims=True) / np.maximum(visits.sum(axis=1)[:, None], 1)
             yield Key(queue, "flow_time_mean"), Ratio(values, visits)
             yield Key(queue, "flow_time_variance"), Ratio(visits * (values - mean) ** 2, visits)
 
+    def merged(self, tally: Tally) -> Tally:
+        """The tally, with the blocks of a format 1 checkpoint taken in."""
+        return migration.merged(tally, self.study, self._recentre)
+
     def estimates(self, tally: Tally) -> Estimates:
-        found = Estimates(self.study)
+        found = self._blank_estimates()
+        given, tally = tally, self.merged(tally)
         found.warnings, found.details = list(tally.warnings), dict(tally.counters)
         with np.errstate(all="ignore"):
-            if self.study.over != "customers":
+            if self.counted:
                 found.series |= self._count_series(tally)
+                self._add_distributions(tally, found)
             for group in (name for name in tally.keys if name.startswith("flow")):
                 moments = intervals.moments(*_averaged(tally, group))
                 for key, name in itertools.product(tally.keys[group], ("mean", "variance")):
                     found.series[Key(key.queue, f"flow_time_{name}")] = _row(moments[name], 0)
-            for name, kinds, into in (
-                ("means", METRICS, found.series),
-                ("totals", TOTALS, found.totals),
-            ):
-                for place, key in enumerate(tally.keys.get(name, [])):
-                    row = tally.arrays[name][place]
-                    into[key] = intervals.ratio(row, tally.size, kinds[key.metric])
+            found.series |= self._ratio_series(tally, "means", found)
+            found.totals |= self._ratio_series(tally, "totals", found)
+        found.totals = {key: series for key, series, _ in self.percentiles(tally)} | found.totals
         if tally.size == 1:
             found.series = {k: s for k, s in found.series.items() if np.isfinite(s.value).any()}
             found.warn("one replication gives no variances and no intervals; run more for those")
+        migration.annotate(given, found)
         return found
+
+    def percentiles(self, tally: Tally) -> list[tuple[Key, Series, Grouped]]:
+        """Each percentile, with its interval and its errors by group of replications."""
+        found: list[tuple[Key, Series, Grouped]] = []
+        for group in (name for name in tally.keys if name.startswith("durations")):
+            members: dict[Key, list[int]] = {}
+            for key, row in zip(tally.keys[group], tally.arrays[f"{group}.rows"], strict=True):
+                members.setdefault(key, []).append(row)
+            histogram = tally.histogram(group, DurationHistogram)
+            with np.errstate(all="ignore"):
+                found += percentiles.estimate(histogram, members, self.study.percentile_levels)
+        return found
+
+    def _expected_events(self) -> float:
+        return expected_events(self.study)
+
+    def _blank_estimates(self) -> Estimates:
+        return Estimates(self.study)
+
+    def _metric(self, key: Key, found: Estimates) -> Metric:
+        return found.metric(key.metric)
+
+    def _recentre(self, earlier: Tally) -> None:
+        """Bring the sums of a format 1 checkpoint to this experiment's centre, if it has one."""
+
+    def _ratio_series(self, tally: Tally, name: str, found: Estimates) -> dict[Key, Series]:
+        """The estimates from an array of ratio sums. Rows with the same range go together."""
+        keys, sizes = tally.keys.get(name, []), tally.replications(name)
+        kinds: dict[Metric, list[int]] = {}
+        for row, key in enumerate(keys):
+            kinds.setdefault(self._metric(key, found), []).append(row)
+        series = {}
+        for metric, rows in kinds.items():
+            table = intervals.ratio(tally.arrays[name][rows], sizes[rows, None], metric)
+            series |= {row: _row(table, place) for place, row in enumerate(rows)}
+        return {key: series[row] for row, key in enumerate(keys)}
+
+    def _add_distributions(self, tally: Tally, found: Estimates) -> None:
+        if "frequencies.cells" not in tally.arrays:
+            return
+        histogram = tally.histogram("frequencies", CountHistogram)
+        names, points = self.study.queue_names, len(self.study.points)
+        low = histogram.low.reshape(-1, points)
+        high = low + histogram.widths.reshape(-1, points)
+        cells = points * float((high.max(axis=1) - low.min(axis=1)).sum())
+        if not len(histogram.cells) or cells > histograms.MOST_CELLS:
+            found.notes.append("the distribution of the number present was too large to keep")
+            return
+        for place, name in enumerate(names):
+            rows = slice(place * points, (place + 1) * points)
+            found.distributions[name] = CountDistribution(*histogram.shares(rows))
 
     def _pooled(self, values: Floats) -> Floats:
         """Values `[point, replication]` as they enter the estimates."""
@@ -108,7 +187,14 @@ class Experiment:
             yield key, Ratio(self._pooled(values), pooled)
 
     def _tally_counts(self, tally: Tally, counts: Floats) -> None:
-        tally.record_powers("counts", counts)
+        histogram = CountHistogram.of(counts.reshape(-1, counts.shape[2]))
+        tally.record_histogram("frequencies", histogram)
+        if len(histogram.cells):
+            centres, powers = np.zeros(counts.shape[:2]), np.zeros((*counts.shape[:2], 9))
+            sums.histogram_powers(*histogram, centres.reshape(-1), powers.reshape(-1, 9))
+            tally.arrays |= {"counts.centre": centres, "counts.powers": powers}
+        else:
+            tally.record_powers("counts", counts)
         if len(counts) > 1:
             tally.arrays["counts.pairs"] = sums.pair_sums(counts, tally.arrays["counts.centre"])
 
@@ -134,6 +220,10 @@ class Experiment:
         return series
 
 
+def _given_ratios(sample: Sample) -> Iterator[tuple[Key, Ratio]]:
+    return ((key, ratio) for key, ratio in sample.means.items() if isinstance(ratio, Ratio))
+
+
 def _averaged(tally: Tally, group: str) -> tuple[Floats, Floats, Floats, Floats]:
     powers = tally.arrays[f"{group}.powers"]
     means = powers / powers[..., :1]
@@ -141,4 +231,4 @@ def _averaged(tally: Tally, group: str) -> tuple[Floats, Floats, Floats, Floats]
 
 
 def _row(series: Series, place: int) -> Series:
-    return Series(*(column[place] for column in series if column is not None))
+    return Series(*[column[place] for column in series if column is not None])

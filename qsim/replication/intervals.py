@@ -18,18 +18,26 @@ def critical(count: Any) -> Any:
     return stdtrit(distinct - 1.0, 0.975)[where].reshape(np.shape(count))
 
 
+def group_scale(shares: Floats) -> tuple[Floats, Floats]:
+    """For independent groups with these `shares[group, ...]` of the data: the factor that makes
+    the squares of their residuals add up to an unbiased variance, and its degrees of freedom."""
+    degrees = 1 / np.square(shares).sum(axis=0) - 1
+    degrees = np.where((shares > 0).sum(axis=0) > 1, np.maximum(degrees, 1), np.nan)
+    return np.where(shares < 1, 1 / np.sqrt(1 - shares), np.nan), degrees
+
+
 def symmetric(value: Floats, stderr: Floats, count: Any, low: float = -np.inf) -> Series:
     half = critical(count) * stderr
     return Series(value, stderr, np.maximum(value - half, low), value + half)
 
 
-def ratio(sums: Floats, count: int, metric: Metric) -> Series:
+def ratio(sums: Floats, count: Any, metric: Metric) -> Series:
     """Σv/Σw, from the five sums of `ratio_sums`. A probability gets Wilson's interval."""
-    v, w, vv, vw, ww = sums.T
+    v, w, vv, vw, ww = np.moveaxis(sums, -1, 0)
     value = np.where(w > 0, np.maximum(v / w, metric.low), np.nan)
     squares = vv - 2 * value * vw + value**2 * ww
     squares = np.where(squares < _ROUNDING * vv, 0.0, squares)
-    stderr = np.sqrt(squares * count / np.float64(count - 1)) / w
+    stderr = np.sqrt(squares * count / (count - np.float64(1))) / w
     if metric.high != 1:
         return symmetric(value, stderr, count, metric.low)
     value = np.clip(value, 0, 1)

@@ -9,8 +9,10 @@ import numpy as np
 from qsim.core.arrays import Floats
 from qsim.model.study import Study
 from qsim.model.units import unit_name
+from qsim.replication import migration
 from qsim.replication.experiment import Experiment
-from qsim.replication.simulator import Ratio, Sample, Simulator
+from qsim.replication.histograms import CountHistogram
+from qsim.replication.simulator import Block, Sample, Simulator
 from qsim.replication.tally import Tally
 from qsim.replication.warm_up import WarmUp, find_warm_up
 from qsim.results.estimates import Estimates, Key
@@ -41,19 +43,24 @@ class LongRun(Experiment):
         self, study: Study, simulator: Simulator, warm_up: WarmUp, times: Floats, log: bool
     ) -> None:
         self.warm_up, self.times = warm_up, times
-        timed = study.replace(over="time", horizon=times[-1], times=times)
+        timed = study.replace(over="time", horizon=times[-1], times=times, warm_up=times[0])
         super().__init__(timed, simulator.prepare(timed, log=log, long_run=True))
-        self.study, self._has_totals = study, getattr(timed, "warm_up", None) is not None
+        self.study = study
         self.block_size = min(self.block_size, _LARGEST_BLOCK)
 
-    def totals(self, sample: Sample) -> dict[Key, Ratio]:
+    @property
+    def identity(self) -> dict[str, str]:
+        """Sums are taken about the pilot's means, so they add up only if the pilot was the same."""
+        figures = *self.times[[0, -1]], self.warm_up.centre.sum()
+        return {"pilot run": " ".join(f"{figure:.8g}" for figure in figures)}
+
+    def totals(self, sample: Sample, block: Block) -> tuple[list[Key], Floats, Floats]:
         """Counts become rates, and totals that depend on the length of the run are left out."""
-        kept = self.times[-1] - self.times[0]
-        return {
-            key: Ratio(ratio.values / kept, ratio.weights) if key.metric in COUNTS else ratio
-            for key, ratio in sample.totals.items()
-            if self._has_totals and key.metric not in ("present", "wait_max")
-        }
+        keys, values, weights = super().totals(sample, block)
+        counts = [row for row, key in enumerate(keys) if key.metric in COUNTS]
+        values[counts] /= self.times[-1] - self.times[0]
+        rows = [row for row, key in enumerate(keys) if key.metric not in ("present", "wait_max")]
+        return [keys[row] for row in rows], values[rows], weights[rows]
 
     def estimates(self, tally: Tally) -> Estimates:
         found = super().estimates(tally)
@@ -71,7 +78,7 @@ class LongRun(Experiment):
                 "and the intervals too narrow; start it nearer its mean, or allow longer pilots "
                 "with the environment variable QSIM_MAX_PILOT_SECONDS"
             )
-        if tally.size > 1 and self.study.clock == "continuous" and self._is_deterministic(found):
+        if tally.count > 1 and self.study.clock == "continuous" and self._is_deterministic(found):
             found.warn(
                 "every replication ran alike, so the intervals leave out the small error of "
                 f"reading the counts at only {_POINTS:,} times"
@@ -90,13 +97,19 @@ class LongRun(Experiment):
         # The first point ends the warm-up, and may describe the customers who came during it.
         return np.mean(values[1:], axis=0, keepdims=True, dtype=float)
 
+    def _recentre(self, earlier: Tally) -> None:
+        migration.move_centre(earlier, self.study, self.warm_up.centre)
+
     def _tally_counts(self, tally: Tally, counts: Floats) -> None:
-        d = counts[:, 1:] - self.warm_up.centre[:, None, None]
-        powers = itertools.accumulate([d] * 4, np.multiply)
-        y = np.stack([power.mean(axis=1) for power in powers], axis=1)
-        i, j = np.triu_indices(len(d), 1)
+        pooled = counts[:, 1:].reshape(len(counts), -1)
+        tally.record_histogram("frequencies", CountHistogram.of(pooled))
+        d = np.subtract(counts[:, 1:].transpose(2, 0, 1), self.warm_up.centre[:, None], order="C")
+        squares, points = d * d, d.shape[2]
+        moments = d.sum(axis=2), np.vecdot(d, d), np.vecdot(squares, d), np.vecdot(squares, squares)
+        y = np.array(moments).transpose(2, 0, 1) / points
+        i, j = np.triu_indices(len(counts), 1)
         a, b = y[i, 0], y[j, 0]
-        p = (d.transpose(2, 0, 1) @ d.transpose(2, 1, 0))[:, i, j].T / d.shape[1]
+        p = (d @ d.transpose(0, 2, 1))[:, i, j].T / points
         tally.arrays["first"] = y.sum(axis=2)[:, None]
         tally.arrays["second"] = np.einsum("qir,qjr->qij", y, y)[:, None]
         tally.arrays["pairs"] = np.stack([p, a * b, a * p, b * p, p * p]).sum(axis=2, keepdims=True)

@@ -1,8 +1,7 @@
 """Running blocks through joblib, on threads, processes or a Dask cluster, with a progress bar."""
 
 import contextlib
-import multiprocessing
-import numbers
+import itertools
 import signal
 import sys
 import threading
@@ -10,14 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import joblib
-
-from qsim.core.errors import InputError, brief
-
-
-def check_jobs(jobs: object) -> None:
-    if jobs is not None and (not isinstance(jobs, numbers.Integral) or jobs == 0):
-        raise InputError(f"jobs is {brief(jobs)}; give 1 or more, or -1 for every core")
+from qsim.core.errors import InputError
 
 
 def in_order(
@@ -27,6 +19,11 @@ def in_order(
 
     A back end chosen with `joblib.parallel_config` takes the place of the threads or processes.
     """
+    if jobs in (None, 1) and "joblib" not in sys.modules:  # so no back end can have been chosen
+        yield from itertools.starmap(task, arguments)
+        return
+    import joblib
+
     options = {"n_jobs": jobs, "prefer": "threads" if threads else "processes"}
     calls = (joblib.delayed(_run_task)(task, *values) for values in arguments)
     try:
@@ -47,6 +44,8 @@ def in_order(
 
 def _run_task(task: Callable[..., Any], *values: int) -> Any:
     """Run a task. A worker process leaves Ctrl-C to its parent, which stops it."""
+    import multiprocessing
+
     process = multiprocessing.current_process()
     if process.name.startswith("Loky") and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -59,6 +58,8 @@ def cluster(address: str | None) -> Iterator[None]:
     if address is None:
         yield
         return
+    import joblib
+
     try:
         from distributed import Client
     except ImportError:

@@ -1,22 +1,19 @@
 """Adding blocks until a study has its replications or its precision."""
 
 import math
-import numbers
-import secrets
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 from qsim.core import limits
-from qsim.core.errors import InputError, brief
-from qsim.core.files import PathLike
+from qsim.core.errors import InputError
 from qsim.model.study import Study
 from qsim.replication import parallel
-from qsim.replication.checkpoint import Checkpoint, DamagedBlockError, stored_seed
+from qsim.replication.checkpoint import Checkpoint, DamagedBlockError
 from qsim.replication.experiment import Experiment
 from qsim.replication.long_run import long_runs
-from qsim.replication.precision import FIRST_ROUND, Precision
-from qsim.replication.simulator import Simulator
+from qsim.replication.plan import FIRST_ROUND
+from qsim.replication.plan import Plan as Plan
+from qsim.replication.simulator import Replicator, Simulator
 from qsim.replication.tally import Tally
 from qsim.results.estimates import Estimates
 
@@ -34,33 +31,6 @@ class Blocks(Protocol):
     def run_block(self, seed: int, index: int, size: int) -> Tally: ...
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How many replications to run, and where. With a precision, `replications` is the cap."""
-
-    replications: int | None = None
-    seed: int | None = None
-    jobs: int | None = None
-    precision: Precision | None = None
-    checkpoint: PathLike | None = None
-    scheduler: str | None = None
-    progress: bool | None = None
-
-    def __post_init__(self) -> None:
-        parallel.check_jobs(self.jobs)
-        for name, least in (("replications", 1), ("seed", 0)):
-            value = getattr(self, name)
-            if value is not None and not (
-                isinstance(value, numbers.Integral) and int(value) >= least
-            ):
-                raise InputError(f"{name} is {brief(value)}; give a whole number, {least} or more")
-
-    def chosen_seed(self) -> int:
-        """The seed given, or else the checkpoint's, or else a new one."""
-        seed = stored_seed(self.checkpoint) if self.seed is None else int(self.seed)
-        return secrets.randbits(32) if seed is None else seed
-
-
 def make_experiments(
     studies: Sequence[Study], simulator: Simulator, seed: int, log: bool = False
 ) -> list[Experiment]:
@@ -74,14 +44,14 @@ def make_experiments(
     ]
 
 
-def most_replications(study: Study, simulator: Simulator, plan: Plan) -> int:
+def most_replications(study: Study, simulator: Replicator, plan: Plan) -> int:
     usual = simulator.default_replications // (
         _LONG_RUN_SHARE if study.over == "steady-state" else 1
     )
     return int(plan.replications or usual * (_PRECISION_CAP if plan.precision else 1))
 
 
-def check_effort(events: float, simulator: Simulator) -> None:
+def check_effort(events: float, simulator: Replicator) -> None:
     """Refuse a run over the limit on events. An event counts for more on a slower engine."""
     cost = max(1.0, Simulator.events_per_second / simulator.events_per_second)
     what = "expected events" + f" (each counted {cost:.0f} times on {simulator.name})" * (cost > 1)
@@ -89,16 +59,29 @@ def check_effort(events: float, simulator: Simulator) -> None:
 
 
 class Runner:
-    """Runs the blocks of one plan, and reads or fills its checkpoint."""
+    """Runs the blocks of one plan, and reads or fills its checkpoint.
+
+    A checkpoint must agree on `model`, which is a hash of it, and on all that is in `identity`.
+    """
 
     def __init__(
-        self, blocks: Blocks, simulator: Simulator, plan: Plan, seed: int, model: str
+        self,
+        blocks: Blocks,
+        simulator: Replicator,
+        plan: Plan,
+        seed: int,
+        model: str,
+        identity: Mapping[str, Any] | None = None,
     ) -> None:
         self.blocks, self.simulator, self.plan, self.seed = blocks, simulator, plan, seed
         self.tally, self.resumed, self.damaged = Tally(), 0, list[str]()
-        identity: dict[str, Any] = {"model": model, "method": simulator.name, "seed": seed}
-        identity |= {"set of options": simulator.options, "block size": blocks.block_size}
-        self.checkpoint = None if plan.checkpoint is None else Checkpoint(plan.checkpoint, identity)
+        self.checkpoint = None
+        if plan.checkpoint is not None:
+            whole = {"model": model, "method": simulator.name, "seed": seed, **(identity or {})}
+            self.checkpoint = Checkpoint(
+                plan.checkpoint, whole, simulator.options, blocks.block_size
+            )
+            blocks.block_size = self.checkpoint.block_size
 
     def run(self, most: int, estimate: Callable[[Tally], list[Estimates]]) -> list[Estimates]:
         """The estimates, with notes on how the run ended. The rounds never depend on `jobs`."""
@@ -112,12 +95,12 @@ class Runner:
                 size = self.blocks.block_size
                 wanted = min(size * math.ceil(wanted / size), most)
                 check_effort(wanted * self.blocks.events, self.simulator)
-                report(self.tally.size, wanted)
+                report(self.tally.count, wanted)
                 for block in self._blocks_until(wanted):
                     self.tally.add(block)
-                    report(self.tally.size, wanted)
+                    report(self.tally.count, wanted)
                 found = estimate(self.tally)
-                achieved = max(map(precision.achieved, found)) if precision else 0.0
+                achieved = self._achieved(found, wanted == most)
                 if precision is None or achieved <= precision.target or wanted == most:
                     break
                 wanted = precision.next_round(wanted, achieved)
@@ -126,9 +109,18 @@ class Runner:
             self._annotate(estimates, achieved)
         return found
 
+    def _achieved(self, found: Sequence[Estimates], last: bool) -> float:
+        """The precision so far. Blocks of a format 1 checkpoint may lack the metrics it is for."""
+        try:
+            return max(map(self.plan.precision.achieved, found)) if self.plan.precision else 0.0
+        except InputError:
+            if self.tally.size or last:
+                raise
+            return math.inf
+
     def _blocks_until(self, wanted: int) -> Iterator[Tally]:
         full, store = self.blocks.block_size, self.checkpoint
-        indices = range(self.tally.size // full, math.ceil(wanted / full))
+        indices = range(self.tally.count // full, math.ceil(wanted / full))
 
         def size(index: int) -> int:
             return min(full, wanted - index * full)
@@ -163,9 +155,9 @@ class Runner:
             if achieved <= precision.target:
                 estimates.notes.append(f"reached a precision of {achieved:.2%}")
             else:
-                needed = self.tally.size * (achieved / precision.target) ** 2
+                needed = self.tally.count * (achieved / precision.target) ** 2
                 estimates.warn(
-                    f"the cap of {self.tally.size:,} replications stopped the run at a precision "
+                    f"the cap of {self.tally.count:,} replications stopped the run at a precision "
                     f"of {achieved:.2%}, not {precision.target:.2%}; raise the cap (replications) "
                     f"to about {needed:,.0f}"
                 )

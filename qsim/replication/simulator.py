@@ -14,6 +14,9 @@ from qsim.results.estimates import Key
 
 Numbers = NDArray[Any]
 
+GROUPS = 32
+"""Replications are dealt into this many groups, whose spread gives some of the intervals."""
+
 
 class Block(NamedTuple):
     """A batch of replications, whose random numbers are fixed by its seed."""
@@ -29,6 +32,16 @@ class Block(NamedTuple):
         """An independent seed named by `path`; unlike `spawn`, the same on every call."""
         return np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, *path))
 
+    def groups(self) -> Ints:
+        """The group of each replication.
+
+        They are dealt in runs that lengthen as the study grows, so a late block meets few groups,
+        and no group is more than twice the size of another.
+        """
+        numbers = self.first + np.arange(self.size)
+        doublings = np.frexp(np.maximum(numbers // GROUPS, 1))[1] - 1
+        return (numbers >> doublings) % GROUPS
+
 
 class Ratio(NamedTuple):
     """A quantity estimated by Σ values / Σ weights over replications (the last axis).
@@ -42,13 +55,12 @@ class Ratio(NamedTuple):
 
 
 class Lookup(NamedTuple):
-    """A Ratio that depends only on the queue's own count: tables `[point, count]`.
+    """What an admitted customer can expect, as a table `[point, number found in the queue]`.
 
-    The last column stands for every higher count, and a lone row for every point.
+    The last column stands for every higher number, and a lone row for every point.
     """
 
     values: Floats
-    weights: Floats | None = None
 
 
 class Durations(NamedTuple):
@@ -70,9 +82,9 @@ class Durations(NamedTuple):
 class Sample:
     """The raw output of one block. Arrays are C-contiguous, with replications along the last axis.
 
-    From `counts` come the moments and covariances, and any of `waiting`, `busy`,
-    `delay_probability` and `blocking_probability` that `means` does not hold, on the assumption
-    that servers go to those present in order of priority.
+    From `counts` come the moments, the covariances and the distribution. So do `waiting`, `busy`
+    and the probabilities of a busy or full station, unless `means` holds both `busy` and
+    `delay_probability` for the queue. That assumes that servers go to those present by priority.
     """
 
     counts: Numbers | None = None
@@ -103,12 +115,8 @@ class Sampler(ABC):
     def sample(self, block: Block) -> Sample: ...
 
 
-class Simulator(Method, ABC):
-    """A method that answers by replications.
-
-    It is never given a steady-state study. qsim runs such a study over time, drops the warm-up,
-    and averages over the rest.
-    """
+class Replicator(Method):
+    """A method that answers by replications."""
 
     default_replications = 10_000
     events_per_second = 1e8
@@ -116,6 +124,14 @@ class Simulator(Method, ABC):
     releases_gil = True
     """Whether threads can run it in parallel. If not, processes do."""
     writes_log = False
+
+
+class Simulator(Replicator, ABC):
+    """A method that simulates the model of a study.
+
+    It is never given a steady-state study. qsim runs such a study over time, drops the warm-up,
+    and averages over the rest.
+    """
 
     @abstractmethod
     def prepare(self, study: Study, *, log: bool = False, long_run: bool = False) -> Sampler:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qsim.core.arrays import Floats
+from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.replication.simulator import Numbers, Ratio
 
@@ -13,11 +13,19 @@ _ANY_ORDER = {"reassoc", "contract"}  # lets sums use vector instructions, and k
 
 def ratio_sums(ratio: Ratio) -> Floats:
     """Σv, Σw, Σv², Σvw and Σw² at each point."""
-    values = np.ascontiguousarray(np.atleast_2d(ratio.values))
-    if ratio.weights is not None:
-        weights = np.broadcast_to(ratio.weights, values.shape)
-        return _weighted_sums(*(np.require(x, float, ["C", "W"]) for x in (values, weights)))
-    return _plain_sums(values if values.dtype == bool else values.astype(float, copy=False))
+    values = np.atleast_2d(ratio.values)
+    if ratio.weights is None:
+        return _plain_sums(_packed(values))
+    weights = ratio.weights
+    if np.shape(weights) != values.shape:
+        weights = np.broadcast_to(weights, values.shape)
+    return _weighted_sums(_packed(values), _packed(weights))
+
+
+def _packed(values: Numbers) -> Floats:
+    """The values in the one type and layout for which the kernels are compiled."""
+    values = np.ascontiguousarray(values, dtype=float)
+    return values if values.flags.writeable else values.copy()
 
 
 @kernel(inner=True)
@@ -28,12 +36,12 @@ def _put(row: Floats, values: tuple[float, ...]) -> None:
 
 
 @kernel(fastmath=_ANY_ORDER)
-def _plain_sums(values: Numbers) -> Floats:
+def _plain_sums(values: Floats) -> Floats:
     sums = np.empty((values.shape[0], 5))
     for point in range(values.shape[0]):
         v = vv = 0.0
         for replication in range(values.shape[1]):
-            x = values[point, replication] * 1.0
+            x = values[point, replication]
             v += x
             vv += x * x
         count = float(values.shape[1])
@@ -88,6 +96,25 @@ def power_sums(values: Floats) -> tuple[Floats, Floats]:
             s8 += d4 * d4
         _put(sums[row], (s0, s1, s2, s3, s4, s5, s6, s7, s8))
     return centres, sums
+
+
+@kernel
+def histogram_powers(low: Ints, widths: Ints, cells: Ints, centres: Floats, sums: Floats) -> None:
+    """The same from a `CountHistogram`, about whole numbers, into arrays of zeros."""
+    start = 0
+    for row in range(len(low)):
+        size = total = 0
+        for k in range(widths[row]):
+            size += cells[start + k]
+            total += k * cells[start + k]
+        middle = (total + size // 2) // size
+        centres[row] = low[row] + middle
+        for k in range(widths[row]):
+            term = float(cells[start + k])
+            for power in range(9):
+                sums[row, power] += term
+                term *= k - middle
+        start += widths[row]
 
 
 @kernel(fastmath=_ANY_ORDER)

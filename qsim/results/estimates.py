@@ -123,6 +123,12 @@ class Estimates:
             raise MethodError(f"the distribution of {queue} holds values that are not numbers")
         self.distributions[queue] = CountDistribution(np.maximum(table, 0), int(first))
 
+    def every_total(self) -> dict[Key, Series]:
+        """The totals. In steady state, these include each series that is a long-run average."""
+        if self.study.over != "steady-state":
+            return self.totals
+        return {key: s for key, s in self.series.items() if key.metric in TOTALS} | self.totals
+
     def warn(self, message: str) -> None:
         """Add a warning that some of the numbers may be wrong."""
         if message not in self.warnings:

@@ -2,7 +2,10 @@
 
 import math
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
+
+from qsim.core.errors import suggest
 
 
 class Metric(NamedTuple):
@@ -32,6 +35,16 @@ def split_percentile(name: object) -> tuple[str, float] | None:
     """The duration and the level that a name such as `flow_time_p99.5` stands for, if any."""
     match = _PERCENTILE.fullmatch(name) if isinstance(name, str) else None
     return (match[1], float(match[2])) if match and float(match[2]) > 0 else None
+
+
+def suggest_metric(name: object, given: Iterable[str]) -> str:
+    """Advice for a metric that is not among those given."""
+    given = dict.fromkeys(given)
+    if (parts := split_percentile(name)) and any(map(split_percentile, given)):
+        return f"add {parts[1]:g} to the study's `percentiles`"
+    if parts or name in BY_CUSTOMER:
+        return "it is a total that needs single customers, which the method events follows"
+    return suggest(name, given)
 
 
 class _Catalogue(dict[str, Metric]):
@@ -76,6 +89,9 @@ METRICS: dict[str, Metric] = _Catalogue(
 COUNTS = ("arrived", "served", "abandoned", "lost")
 """The totals that count customers. In steady state they are per unit of time."""
 
+BY_CUSTOMER = ("wait_served_mean", "wait_max", "flow_time_mean")
+"""The totals, besides percentiles, that in general need single customers to be followed."""
+
 TOTALS: dict[str, Metric] = _Catalogue(
     arrived=Metric("customers who came"),
     served=Metric("customers served"),
@@ -96,6 +112,12 @@ TOTALS: dict[str, Metric] = _Catalogue(
     flow_time_mean=_duration("mean flow time"),
 )
 
+
+def built_in(name: str) -> Metric | None:
+    """The built-in series or total of this name, if there is one."""
+    return METRICS[name] if name in METRICS else TOTALS.get(name)
+
+
 _LISTED = (name for name in TOTALS if name not in METRICS and not name.startswith("wait_"))
 _ORDER = [*_LISTED, *METRICS]
 _ORDER.insert(_ORDER.index("service_level"), "wait_served_mean")
@@ -105,7 +127,6 @@ _ORDER.insert(_ORDER.index("service_level"), "wait_max")
 def rank(name: str) -> tuple[int, float]:
     """Where a metric stands in a table. Percentiles follow the means, and unknown names go last."""
     if parts := split_percentile(name):
-        return _ORDER.index("wait_served_mean" if parts[0] == "wait" else "flow_time_mean"), parts[
-            1
-        ]
+        duration, level = parts
+        return _ORDER.index("wait_served_mean" if duration == "wait" else "flow_time_mean"), level
     return (_ORDER.index(name) if name in _ORDER else len(_ORDER)), 0.0

@@ -13,12 +13,14 @@ from qsim.core.errors import InputError, brief, suggest
 from qsim.core.version import __version__
 from qsim.model.study import Study
 from qsim.results import plotting, storage, tables
-from qsim.results.estimates import CountDistribution, Key, Series
-from qsim.results.metrics import METRICS, TOTALS, Metric
+from qsim.results.estimates import CountDistribution, Estimates, Key, Series
+from qsim.results.metrics import METRICS, TOTALS, Metric, suggest_metric
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+    from qsim.methods.base import Method
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,23 @@ class Result:
     definitions: Mapping[str, Metric] = field(default_factory=dict)
     """The metrics that the method declared itself."""
 
+    @classmethod
+    def of(cls, estimates: Estimates, method: "Method", **record: Any) -> "Result":
+        """The result that holds a method's estimates, with further fields in `record`."""
+        return cls(
+            study=estimates.study,
+            method=method.name or type(method).__name__,
+            series=estimates.series,
+            total_series=estimates.every_total(),
+            options=method.options,
+            warnings=(*estimates.study.warnings, *estimates.warnings),
+            notes=(*estimates.study.notes, *estimates.notes),
+            details=estimates.details,
+            distributions=estimates.distributions,
+            definitions=estimates.definitions,
+            **record,
+        )
+
     @cached_property
     def table(self) -> "pd.DataFrame":
         """Columns `method, queue, other, metric, at, value, stderr, ci_low, ci_high`."""
@@ -55,7 +74,7 @@ class Result:
 
     @cached_property
     def totals(self) -> "pd.DataFrame":
-        """Totals over the horizon, with the same columns. Empty if the method has none."""
+        """Totals over the horizon or in steady state, with the same columns. It may be empty."""
         return tables.frame(self.method, self.study, self.total_series, np.array([np.nan]))
 
     def distribution(self, queue: str | None = None) -> "pd.DataFrame":
@@ -87,10 +106,16 @@ class Result:
     def plot(
         self, metric: str | None = None, queue: str | None = None, *, ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw a metric (by default the mean) for one queue or for all, with its 95% interval."""
-        keys = self.select(metric, queue)
-        lines = {f"{plotting.label(key)} ({self.method})": self.series[key] for key in keys}
-        return plotting.draw(self.study, keys[0].metric, lines, ax)
+        """Draw a metric (by default the mean) for one queue or for all, with its 95% interval.
+
+        A metric that is only a total is drawn as bars.
+        """
+        metric = metric or self.main_metric()
+        totals = self.is_total(metric)
+        keys = self.select(metric, queue, totals=totals)
+        table = self.total_series if totals else self.series
+        lines = {f"{plotting.label(key)} ({self.method})": table[key] for key in keys}
+        return plotting.draw(self.study, self.metric(metric).label, lines, ax, bars=totals)
 
     def to_csv(self, path: files.PathLike) -> None:
         """Write the table, with text kept from being read as spreadsheet formulas."""
@@ -100,15 +125,36 @@ class Result:
         """Write everything, provenance included, as versioned JSON for `qsim.load_result`."""
         storage.save(vars(self), path)
 
+    def main_metric(self) -> str:
+        """The metric that is shown when none is named."""
+        given = [key.metric for key in (*self.series, *self.total_series)]
+        usual = "flow_time_mean" if self.study.over == "customers" else "mean"
+        return usual if usual in given or not given else given[0]
+
+    def is_total(self, metric: str) -> bool:
+        """Whether a metric is given only as a total."""
+        return metric in {k.metric for k in self.total_series} - {k.metric for k in self.series}
+
     def select(
-        self, metric: str | None = None, queue: str | None = None, other: str = ""
+        self,
+        metric: str | None = None,
+        queue: str | None = None,
+        other: str = "",
+        *,
+        totals: bool = False,
     ) -> Sequence[Key]:
-        """The keys in `series` of a metric (by default the mean), for one queue or for all."""
-        metric = metric or ("flow_time_mean" if self.study.over == "customers" else "mean")
-        keys = tables.ordered(self.study, (key for key in self.series if key.metric == metric))
+        """The keys of a metric (by default the mean) for one queue or for all.
+
+        They are those in `series`, or with `totals` those in `total_series`.
+        """
+        metric, table = metric or self.main_metric(), self.total_series if totals else self.series
+        keys = tables.ordered(self.study, (key for key in table if key.metric == metric))
         if not keys:
-            advice = suggest(metric, dict.fromkeys(key.metric for key in self.series))
+            advice = suggest_metric(metric, (key.metric for key in (*table, *self.total_series)))
+            advice = "it is among the totals" if self.is_total(metric) else advice
             raise InputError(f"{self.method} gave no metric {brief(metric)} here; {advice}")
+        if totals and not other:
+            keys = [key for key in keys if not key.other] or keys
         wanted = {name for name in (queue, other) if name}
         if chosen := [key for key in keys if wanted <= {key.queue, key.other}]:
             return chosen
@@ -123,7 +169,7 @@ class Result:
         return f"Result({self.method} on {self.study!r}{runs}, {self.seconds:.3g} s{flags})"
 
     def _repr_html_(self) -> str:
-        return tables.html([repr(self), *self.warnings], self.table)
+        return tables.html([repr(self), *self.warnings], self.table if self.series else self.totals)
 
 
 def load_result(path: files.PathLike) -> Result:

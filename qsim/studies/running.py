@@ -2,8 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -13,23 +13,21 @@ from qsim.core.files import PathLike
 from qsim.methods import mixing, registry
 from qsim.methods.base import Closure, Method
 from qsim.model.study import Study
-from qsim.replication import runner
-from qsim.replication.effort import expected_events
-from qsim.replication.precision import Precision
-from qsim.replication.simulator import Numbers, Simulator
+from qsim.replication.plan import TOTAL, Plan, Precision
+from qsim.replication.simulator import Replicator
 from qsim.results.estimates import Estimates
-from qsim.results.metrics import TOTALS
+from qsim.results.metrics import split_percentile
 from qsim.results.result import Result
-from qsim.results.storage import fingerprint
-from qsim.studies.choosing import choose_method
-from qsim.theory.stability import check_stable
+from qsim.studies.choosing import choose_method, choose_simulator
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from qsim.custom.model import CustomModel
+
+Model: TypeAlias = "Study | CustomModel | Callable[..., Any]"
 
 
 def run(
-    study: Study,
+    study: Model,
     method: registry.MethodLike = "auto",
     *,
     replications: int | None = None,
@@ -42,47 +40,106 @@ def run(
     log: bool = False,
     options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    totals: Sequence[str] = (),
 ) -> Result:
     """Answer a study with one method.
 
     Args:
+        study: a Study, or a CustomModel or its function, which needs no method.
         method: a name, "name:option=value,...", or a closure's class or instance. "auto" is the
-            fastest simulator that fits.
+            fastest simulator that fits, and that gives the totals asked for.
         replications: how many to run; with `precision`, the most to run.
         seed: gives the same numbers for any `jobs` and back end. If left out, one is drawn and
             recorded in the result.
         jobs: threads or processes; -1 for every core. By default joblib's setting, which is 1.
         precision: add replications until each 95% half-width is this fraction of its value, for
-            `precision_metrics` (by default the means).
+            `precision_metrics` (by default the means). "total:NAME" is the total of a metric
+            that is also a series.
         checkpoint: a folder that keeps finished blocks, from which a later call resumes.
         scheduler: the address of a Dask scheduler.
         log: also keep a row for each customer and visit, in `Result.log`.
         options: the method's own options.
         progress: show a bar on standard error; by default only on a terminal.
+        totals: totals that "auto" must give, such as "wait_p90", besides those that the study's
+            `percentiles` and `precision_metrics` ask for.
 
     Closures and `exact` need no replications, and ignore the arguments about them. Each of the
     result's warnings is also issued as a `QsimWarning`.
     """
     wanted = precision_rule(precision, precision_metrics)
-    plan = runner.Plan(replications, seed, jobs, wanted, checkpoint, scheduler, progress)
-    if log and isinstance(study, Study) and (study.process or study.clock == "discrete"):
+    plan = Plan(replications, seed, jobs, wanted, checkpoint, scheduler, progress)
+    model = as_model(study)
+    if log and isinstance(model, Study) and (model.process or model.clock == "discrete"):
         raise InputError("a JumpProcess and the discrete clock keep only counts; leave out the log")
-    chosen = choose_method(study, "simpy" if log and method == registry.AUTO else method, options)
-    if log and not (isinstance(chosen, Simulator) and chosen.writes_log):
-        raise InputError(f"{chosen.name} does not follow single customers; use simpy for a log")
-    check_study(study)
-    result = execute(study, chosen, plan, log)
-    if method == registry.AUTO:
-        result = dataclasses.replace(result, notes=(f"auto chose {chosen.name}", *result.notes))
+    chosen, notes = common_method([model], method, options, plan, totals, log)
+    if log and not (isinstance(chosen, Replicator) and chosen.writes_log):
+        advice = (
+            "use events or simpy for a log" if isinstance(model, Study) else "leave out the log"
+        )
+        raise InputError(f"{chosen.name} does not follow single customers; {advice}")
+    if isinstance(model, Study):
+        check_study(model)
+    result = annotated(execute(model, chosen, plan, log), notes)
     issue_warnings(result.method, result.warnings)
     return result
 
 
-def execute(study: Study, method: Method, plan: runner.Plan, log: bool = False) -> Result:
+def as_model(given: Model) -> "Study | CustomModel":
+    if isinstance(given, Study):
+        return given
+    from qsim.custom.model import CustomModel
+
+    if not (isinstance(given, CustomModel) or callable(given)):
+        raise InputError(
+            "the first argument must be a Study or a CustomModel; read a model file with qsim.load"
+        )
+    return given if isinstance(given, CustomModel) else CustomModel(given)
+
+
+def common_method(
+    models: "Sequence[Study | CustomModel]",
+    method: registry.MethodLike,
+    options: Mapping[str, Any] | None,
+    plan: Plan,
+    totals: Sequence[str],
+    log: bool = False,
+) -> tuple[Method, list[str]]:
+    """One method that fits all the models, and a note on the choice if it was left to "auto"."""
+    if not (studies := [model for model in models if isinstance(model, Study)]):
+        from qsim.custom.experiment import Custom
+
+        if method not in (registry.AUTO, Custom.name) or options:
+            raise InputError("a CustomModel simulates itself; give it no method and no options")
+        return Custom(), []
+    notes = []
+    if method == registry.AUTO:
+        asked = [totals] if isinstance(totals, str) else list(totals)
+        if plan.precision:
+            asked += [name.removeprefix(TOTAL) for name in plan.precision.metrics]
+        method, *notes = choose_simulator(studies, asked, log, plan.stored("method"))
+    return [choose_method(study, method, options) for study in studies][-1], notes
+
+
+def execute(model: "Study | CustomModel", method: Method, plan: Plan, log: bool = False) -> Result:
     """The result of a method that is known to fit."""
-    if isinstance(method, Simulator):
-        return _simulate(study, method, plan, log)
-    return _solve(study, method, plan)
+    if isinstance(method, Replicator):
+        from qsim.studies.simulating import simulate
+
+        return simulate(model, method, plan, log)
+    assert isinstance(model, Study)
+    return _solve(model, method, plan)
+
+
+def annotated(result: Result, notes: Sequence[str]) -> Result:
+    """The result with these notes first, and one more if it lacks the percentiles asked for."""
+    notes = [*notes, *result.notes]
+    given = any(split_percentile(key.metric) for key in result.total_series)
+    if result.study.percentiles and not given:
+        notes.append(
+            f"{result.method} gives no percentiles here; events gives them for queues in "
+            "continuous time, over time or in steady state"
+        )
+    return dataclasses.replace(result, notes=tuple(notes))
 
 
 def issue_warnings(method: str, messages: Sequence[str]) -> None:
@@ -104,10 +161,12 @@ def check_study(study: Study) -> None:
     rows = len(study.points) * queues * (12 + (queues - 1) / 2)
     limits.check("rows", rows, "rows in the result table", "ask for fewer output points")
     if study.over == "steady-state":
+        from qsim.theory.stability import check_stable
+
         check_stable(study)
 
 
-def _solve(study: Study, closure: Method, plan: runner.Plan) -> Result:
+def _solve(study: Study, closure: Method, plan: Plan) -> Result:
     """A closure's result. One that draws random numbers gets the seed through its option `seed`."""
     if not isinstance(closure, Closure):
         raise InputError(f"{type(closure).__name__} must be a subclass of qsim.Closure")
@@ -118,69 +177,31 @@ def _solve(study: Study, closure: Method, plan: runner.Plan) -> Result:
     try:
         with interruptible():
             estimates = mixing.solve(closure, study)
+            seconds = stopwatch.now() - start
+            _check_totals_follow_the_study(closure, estimates)
     except MethodError as error:
         raise MethodError(f"{_name(closure)} failed: {error}") from error.__cause__
     except (QsimError, MemoryError):
         raise
     except Exception as error:
         raise MethodError(f"{_name(closure)} failed: it raised {error!r}") from error
-    seconds = stopwatch.now() - start
-    return to_result(estimates, closure, seconds=seconds, seed=closure.options.get("seed"))
+    return Result.of(estimates, closure, seconds=seconds, seed=closure.options.get("seed"))
 
 
-def to_result(estimates: Estimates, method: Method, **record: Any) -> Result:
-    totals = estimates.totals
-    if estimates.study.over == "steady-state":  # where a long-run average is also a total
-        totals = {key: s for key, s in estimates.series.items() if key.metric in TOTALS} | totals
-    return Result(
-        study=estimates.study,
-        method=_name(method),
-        series=estimates.series,
-        total_series=totals,
-        options=method.options,
-        warnings=tuple(estimates.warnings),
-        notes=tuple(estimates.notes),
-        details=estimates.details,
-        distributions=estimates.distributions,
-        definitions=estimates.definitions,
-        **record,
-    )
-
-
-def check_effort(study: Study, simulator: Simulator, plan: runner.Plan) -> None:
-    """Refuse a run over the limit on events, before the simulator prepares for it."""
-    if study.over != "steady-state":
-        least = 1 if plan.precision else runner.most_replications(study, simulator, plan)
-        runner.check_effort(least * expected_events(study), simulator)
-
-
-def _simulate(study: Study, simulator: Simulator, plan: runner.Plan, log: bool) -> Result:
-    if log and plan.replications is None and plan.precision is None:
-        plan = dataclasses.replace(plan, replications=1)
-    check_effort(study, simulator, plan)
-    most, seed = runner.most_replications(study, simulator, plan), plan.chosen_seed()
-    start = stopwatch.now()
-    (experiment,) = runner.make_experiments([study], simulator, seed, log)
-    if log:
-        rows = most * experiment.events / 2
-        limits.check("rows", rows, "rows expected in the log", "ask for fewer replications")
-    model = "" if plan.checkpoint is None else fingerprint(study) + " with a log" * log
-    blocks = runner.Runner(experiment, simulator, plan, seed, model)
-    (estimates,) = blocks.run(most, lambda tally: [experiment.estimates(tally)])
-    return to_result(
-        estimates,
-        simulator,
-        seed=seed,
-        replications=blocks.tally.size,
-        seconds=stopwatch.now() - start,
-        log=_joined(blocks.tally.logs) if log else None,
-    )
-
-
-def _joined(logs: Sequence[Mapping[str, Numbers]]) -> "pd.DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame({name: np.concatenate([log[name] for log in logs]) for name in logs[0]})
+def _check_totals_follow_the_study(closure: Closure, estimates: Estimates) -> None:
+    """Warn of a plug-in whose totals take no notice of `warm_up` or `at_horizon`."""
+    study = estimates.study
+    built_in = type(closure).solve.__module__.partition(".")[0] in ("qsim", "closures")
+    for key, is_set in (("warm_up", study.warm_up), ("at_horizon", study.at_horizon == "stop")):
+        if is_set and estimates.totals and not built_in:
+            plain = mixing.solve(closure, study.replace({f"study.{key}": None})).totals
+            if plain.keys() == estimates.totals.keys() and all(
+                np.array_equal(total.value, plain[name].value, equal_nan=True)
+                for name, total in estimates.totals.items()
+            ):
+                estimates.warn(
+                    f"its totals are the same with and without {key}, so it may ignore that key"
+                )
 
 
 def _name(method: Method) -> str:

@@ -3,29 +3,28 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qsim.core import limits, stopwatch
+from qsim.core import limits
 from qsim.core.errors import InputError, ModelError, brief
 from qsim.core.files import PathLike
 from qsim.methods import registry
-from qsim.methods.base import Method
 from qsim.model.study import Study
-from qsim.replication import intervals, pairing, runner
-from qsim.replication.simulator import Simulator
-from qsim.replication.tally import Tally
+from qsim.replication.plan import Plan
+from qsim.replication.simulator import Replicator
 from qsim.results.estimates import Key, Series
 from qsim.results.result import Result
-from qsim.results.storage import fingerprint
-from qsim.results.sweep import Scenario, Sweep, label
+from qsim.results.sweep import Scenario, Sweep, label, shared_points
 from qsim.studies import running
-from qsim.studies.choosing import choose_method
+
+if TYPE_CHECKING:
+    from qsim.custom.model import CustomModel
 
 
 def sweep(
-    study: Study,
+    study: running.Model,
     vary: Mapping[str, Iterable[Any]],
     method: registry.MethodLike = "auto",
     *,
@@ -38,29 +37,33 @@ def sweep(
     scheduler: str | None = None,
     options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
+    totals: Sequence[str] = (),
 ) -> Sweep:
-    """Run every combination of the values in `vary`, whose keys are those of `Study.replace`.
+    """Run every combination of the values in `vary`, whose keys are those of `study.replace`.
 
     The first combination is the baseline. Simulated scenarios share their random numbers, so
     differences from it are paired. The other arguments are those of `qsim.run`; a precision
     applies to every scenario.
     """
     wanted = running.precision_rule(precision, precision_metrics)
-    plan = runner.Plan(replications, seed, jobs, wanted, checkpoint, scheduler, progress)
-    grid = _grid(vary)
-    studies = [_scenario(study, changes) for changes in grid]
-    chosen = _common_method(studies, method, options)
-    tallies: Sequence[Tally | None] = [None] * len(studies)
-    if isinstance(chosen, Simulator):
-        results, tallies = _simulate(studies, chosen, plan)
+    plan = Plan(replications, seed, jobs, wanted, checkpoint, scheduler, progress)
+    grid, model = _grid(vary), running.as_model(study)
+    models = [_scenario(model, changes) for changes in grid]
+    chosen, notes = running.common_method(models, method, options, plan, totals)
+    errors: Sequence[tuple[Any, Any, Any]] = [({}, {}, {})] * len(models)
+    if isinstance(chosen, Replicator):
+        from qsim.studies.simulating import simulate_together
+
+        results, errors = simulate_together(models, chosen, plan)
     else:
-        seeded = runner.Plan(seed=plan.chosen_seed())
-        results = [running.execute(scenario, chosen, seeded) for scenario in studies]
+        seeded = Plan(seed=plan.chosen_seed())
+        results = [running.execute(scenario, chosen, seeded) for scenario in models]
     scenarios = []
-    for changes, result, tally in zip(grid, results, tallies, strict=True):
-        differences = (_differences(results[0], result, tally, part) for part in pairing.PARTS)
-        scenarios.append(Scenario(changes, result, *differences))
-    swept = Sweep(tuple(scenarios))
+    for changes, result, (of_series, of_totals, _) in zip(grid, results, errors, strict=True):
+        series = _differences(results[0], result, of_series, totals=False)
+        overall = _differences(results[0], result, of_totals, totals=True)
+        scenarios.append(Scenario(changes, running.annotated(result, notes), series, overall))
+    swept = Sweep(tuple(scenarios), tuple(grouped for _, _, grouped in errors))
     running.issue_warnings(chosen.name, swept.warnings)
     return swept
 
@@ -78,10 +81,11 @@ def _grid(vary: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
-def _scenario(study: Study, changes: Mapping[str, Any]) -> Study:
+def _scenario(model: "Study | CustomModel", changes: Mapping[str, Any]) -> "Study | CustomModel":
     try:
-        scenario = study.replace(changes)
-        running.check_study(scenario)
+        scenario = model.replace(changes)
+        if isinstance(scenario, Study):
+            running.check_study(scenario)
     except ModelError as error:
         raise ModelError(error.problem, error.key, f"scenario {label(changes)}") from None
     except InputError as error:
@@ -89,48 +93,19 @@ def _scenario(study: Study, changes: Mapping[str, Any]) -> Study:
     return scenario
 
 
-def _common_method(
-    studies: Sequence[Study], method: registry.MethodLike, options: Mapping[str, Any] | None
-) -> Method:
-    """One method for all, since two engines share no random numbers."""
-    if method == registry.AUTO:
-        names = {choose_method(study).name for study in studies}
-        method = max(names, key=list(registry.SIMULATORS).index)
-    return [choose_method(study, method, options) for study in studies][-1]
-
-
-def _simulate(
-    studies: Sequence[Study], simulator: Simulator, plan: runner.Plan
-) -> tuple[list[Result], list[Tally]]:
-    for study in studies:
-        running.check_effort(study, simulator, plan)
-    seed, start = plan.chosen_seed(), stopwatch.now()
-    experiments = runner.make_experiments(studies, simulator, seed)
-    model = "" if plan.checkpoint is None else "sweep " + " ".join(map(fingerprint, studies))
-    blocks = runner.Runner(pairing.Paired(experiments), simulator, plan, seed, model)
-    found = blocks.run(
-        runner.most_replications(studies[0], simulator, plan),
-        lambda tally: [each.estimates(tally.part(n)) for n, each in enumerate(experiments)],
-    )
-    seconds = (stopwatch.now() - start) / len(studies)
-    record = {"seed": seed, "replications": blocks.tally.size, "seconds": seconds}
-    results = [running.to_result(estimates, simulator, **record) for estimates in found]
-    return results, [blocks.tally.part(number) for number in range(len(studies))]
-
-
 def _differences(
-    baseline: Result, result: Result, tally: Tally | None, part: str
+    baseline: Result, result: Result, errors: Mapping[Key, tuple[Any, Any]], totals: bool
 ) -> dict[Key, Series]:
     """A result minus the baseline; NaN at points that the baseline lacks."""
-    theirs, mine = pairing.shared_points(baseline.study, result.study, part)
-    before, after = (r.series if part == "series" else r.total_series for r in (baseline, result))
-    errors = pairing.difference_errors(tally, part) if tally else {}
+    theirs, mine = shared_points(baseline.study, result.study, totals)
+    before, after = (r.total_series if totals else r.series for r in (baseline, result))
     gaps = {}
     for key in (key for key in after if key in before):
         gap, error = np.full((2, len(after[key].value)), np.nan)
         with np.errstate(invalid="ignore"):
             gap[mine] = after[key].value[mine] - before[key].value[theirs]
-        error[mine] = errors.get(key, np.nan)
-        paired = key in errors
-        gaps[key] = intervals.symmetric(gap, error, result.replications) if paired else Series(gap)
+        gaps[key] = Series(gap)
+        if key in errors:
+            error[mine], t = errors[key]
+            gaps[key] = Series(gap, error, gap - t * error, gap + t * error)
     return gaps
