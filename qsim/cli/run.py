@@ -7,10 +7,11 @@ import typer
 
 from qsim import terminal
 from qsim.cli import flags
+from qsim.core.errors import InputError
 
 
 def run(
-    model: terminal.Model,
+    model: flags.Model,
     method: flags.Method = "auto",
     replications: terminal.Replications = None,
     seed: terminal.Seed = None,
@@ -22,8 +23,13 @@ def run(
     ] = None,
     log: Annotated[
         Path | None,
-        typer.Option(metavar="FILE.csv", help="Write a row per customer and visit (simpy)."),
+        typer.Option(metavar="FILE.csv", help="Write a row per customer and visit."),
     ] = None,
+    distribution: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.csv", help="Write the distribution of the number present."),
+    ] = None,
+    report: flags.Report = None,
     plot: flags.Plot = None,
     metric: flags.Metric = None,
     queue: flags.Queue = None,
@@ -44,11 +50,14 @@ def run(
     from qsim.results import plotting
     from qsim.studies import running
 
-    study = terminal.load_study(model, settings)
-    files.check_writable(out, totals, save, log, plot, reading=model)
-    plotting.check_picture(plot, metric)
-    flags.check_choices(study, queue, totals)
+    study = flags.load_model(model, settings)
+    paths = out, totals, save, log, distribution, report, plot
+    files.check_writable(*paths, reading=flags.file_of(model))
+    metrics = flags.check_choices(study, queue, totals, plot, metric)
+    if distribution and getattr(study, "over", None) == "customers":
+        raise InputError("a study over customers counts nobody present; leave out --distribution")
     terminal.load_plugins(plugin)
+    flags.check_metrics(study, method, metrics)
     result = running.run(
         study,
         method,
@@ -61,16 +70,22 @@ def run(
         scheduler=scheduler,
         log=log is not None,
         options=flags.options(option),
+        totals=metrics,
     )
-    if out:
-        result.to_csv(out)
-    if totals:
-        files.write_csv(totals, result.totals)
-    if log:
-        files.write_csv(log, result.log)
-    if save:
-        result.save(save)
     summary.print_result(result)
-    if plot:
-        plotting.save_figure(result.plot(metric, queue).figure, plot)
-    summary.print_written(out, totals, log, save, plot)
+    summary.warn_if_empty(result, out, totals)
+
+    def write_report(path: Path) -> None:
+        from qsim.studies.reporting import result_page
+
+        result_page(result).save(path)
+
+    terminal.write_outputs(
+        (out, result.to_csv),
+        (totals, lambda path: files.write_csv(path, result.totals)),
+        (log, lambda path: files.write_csv(path, result.log)),
+        (distribution, lambda path: files.write_csv(path, result.distribution())),
+        (save, result.save),
+        (report, write_report),
+        (plot, lambda path: plotting.save_figure(result.plot(metric, queue).figure, path)),
+    )

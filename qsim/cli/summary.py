@@ -1,90 +1,98 @@
 """The summaries that `qsim run` and `qsim sweep` print."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from qsim import terminal
-from qsim.results import plotting, tables
-from qsim.results.metrics import METRICS
+from qsim.results import overview
+from qsim.results.estimates import END_TO_END, Key
 from qsim.results.result import Result
-from qsim.results.sweep import Sweep, label
+from qsim.results.sweep import Sweep
 
-_MOST_QUEUES = 6
-_LEFT_TO_THE_TABLE = ("skewness", "kurtosis", "covariance")
-
-
-def print_heading(result: Result, seconds: float) -> None:
-    if result.study.name:
-        terminal.say(result.study.name)
-    count = result.replications
-    runs = "" if count is None else f", {count:,} replication{'s' * (count != 1)}"
-    seed = "" if result.seed is None else f", seed {result.seed}"
-    terminal.say(f"{result.method}{runs}{seed}, {seconds:.3g} s")
+_MOST_QUEUES, _MOST_COLUMNS, _WIDTH = 6, 4, 100
 
 
 def print_result(result: Result) -> None:
-    print_heading(result, result.seconds)
-    for note in result.notes:
-        terminal.say(note)
-    terminal.say()
-    study = result.study
-    shown = (*study.queue_names[:_MOST_QUEUES], "all")
-    keys = [key for key in tables.ordered(study, result.series) if key.queue in shown]
-    steady = study.over == "steady-state"
-    rows: list[list[object]] = []
-    for key in keys:
-        value, _, low, high = result.series[key]
-        if (key.metric in _LEFT_TO_THE_TABLE and not steady) or np.isnan(value).all():
-            continue
-        spread = [] if steady else [np.nanmin(value), np.nanmean(value), np.nanmax(value)]
-        half = [] if low is None or high is None else [(high[-1] - low[-1]) / 2]
-        rows.append([plotting.label(key), key.metric, *spread, value[-1], *half])
-    last = f"{'t = ' if study.over == 'time' else 'customer '}{study.points[-1]:g}"
-    columns = ["value"] if steady else ["lowest", "average", "highest", last]
-    interval = [] if result.replications is None else ["± 95%"]
-    terminal.print_table(["queue", "metric", *columns, *interval], rows)
-    _print_totals(result, shown)
-    if len(study.queue_names) > _MOST_QUEUES:
-        terminal.say(f"... and {len(study.queue_names) - _MOST_QUEUES} more queues; see --out")
+    _print_heading(result, result.seconds)
+    queues = _busiest(result)
+    hidden = set(result.study.queue_names) - set(queues)
+    rows = [name for name in overview.rows_of(result) if name not in hidden]
+    if len(rows) > 2 * _MOST_QUEUES:
+        rows = [name for name in rows if name in (*queues, END_TO_END)]
+    _print(overview.own_totals(result))
+    while rows:
+        count = next(n for n in range(len(rows), 0, -1) if n == 1 or _fits(result, rows[:n]))
+        _print(overview.leading(result, rows[:count]))
+        rows = rows[count:]
+    _print(overview.extremes(result, [*queues, END_TO_END]))
+    if result.replications:
+        terminal.say("\n± is half the width of a 95% interval.")
+    if result.method == "uniformization" and result.study.queues:
+        terminal.say("For percentiles and the longest wait, use --method events.")
+    if hidden:
+        terminal.say(f"{len(hidden)} queues with fewer waiting are left out; see --out or --report")
     for message in result.warnings:
         terminal.warn(message)
 
 
-def print_sweep(swept: Sweep, metric: str | None, queue: str | None) -> None:
+def print_sweep(swept: Sweep, metric: str | None, queue: str | None, overall: bool) -> None:
     baseline = swept.results[0]
-    print_heading(baseline, sum(result.seconds for result in swept.results))
-    keys = baseline.select(metric, queue)[:_MOST_QUEUES]
-    steady = baseline.study.over == "steady-state"
-    rows = []
-    for key in keys:
-        for changes, result, differences, _ in swept.scenarios:
-            if key in differences:
-                value, (gap, _, low, high) = result.series[key].value, differences[key]
-                half = [] if low is None or high is None else [(high[-1] - low[-1]) / 2]
-                average = [] if steady else [np.nanmean(value)]
-                versus = [] if result is baseline else [gap[-1], *half]
-                rows.append([plotting.label(key), label(changes), *average, value[-1], *versus])
-    columns = ["value"] if steady else ["average", "at the end"]
-    columns += ["less baseline", *([] if baseline.replications is None else ["± 95%"])]
-    terminal.say(f"\n{METRICS[keys[0].metric].label}")
-    terminal.print_table(["queue", "scenario", *columns], rows)
-    for message in swept.warnings:
-        terminal.warn(message)
+    _print_heading(baseline, sum(result.seconds for result in swept.results))
+    try:
+        if overall:
+            _print(overview.compared(swept, queue, _MOST_COLUMNS))
+        name = metric or baseline.main_metric()
+        totals = any(key.metric == name for key in baseline.total_series)
+        keys = baseline.select(name, queue, totals=totals)
+        shown = overview.rows_of(baseline)
+        keys = [k for k in keys if k.queue in shown or overview.is_own(baseline, k)] or keys
+        if len(keys) > _MOST_QUEUES and keys[-1].queue == END_TO_END:
+            keys = [*keys[: _MOST_QUEUES - 1], keys[-1]]
+        terminal.say(f"\n{baseline.metric(name).label}")
+        terminal.print_table(*overview.differences(swept, keys[:_MOST_QUEUES], totals))
+    finally:
+        for message in swept.warnings:
+            terminal.warn(message)
 
 
-def print_written(*paths: Path | None) -> None:
-    if written := [str(path) for path in paths if path]:
-        terminal.say(f"\nWrote {', '.join(written)}")
+def print_best(swept: Sweep, metric: str, queue: str | None) -> None:
+    text, table = overview.best(swept, metric, queue)
+    terminal.say(f"\n{text}")
+    terminal.print_table(*table)
 
 
-def _print_totals(result: Result, shown: Iterable[str]) -> None:
-    keys = tables.ordered(result.study, result.total_series)
-    metrics = list(dict.fromkeys(key.metric for key in keys))
-    values = {(key.queue, key.metric): result.total_series[key].value[0] for key in keys}
-    queues = [queue for queue in shown if any(key.queue == queue for key in keys)]
-    if queues:
+def warn_if_empty(result: Result, out: Path | None, totals: Path | None) -> None:
+    if out and not result.series:
+        terminal.warn(f"there are no series, so {out} has no rows; the totals go to --totals")
+    if totals and not result.total_series:
+        terminal.warn(f"{result.method} gives no totals here, so {totals} has no rows")
+
+
+def _print_heading(result: Result, seconds: float) -> None:
+    for line in (result.study.name, overview.provenance(result, seconds), *result.notes):
+        if line:
+            terminal.say(line)
+
+
+def _print(table: overview.Table) -> None:
+    if table.rows:
         terminal.say()
-        rows = ([metric, *(values.get((queue, metric)) for queue in queues)] for metric in metrics)
-        terminal.print_table(["over the horizon", *queues], rows)
+        terminal.print_table(*table)
+
+
+def _fits(result: Result, queues: list[str]) -> bool:
+    headings, rows = overview.leading(result, queues)
+    return sum(max(map(len, cells)) + 2 for cells in zip(headings, *rows, strict=True)) <= _WIDTH
+
+
+def _busiest(result: Result) -> list[str]:
+    """The queues to show, in the model's order: those at which most are waiting."""
+
+    def waiting(queue: str) -> float:
+        key = Key(queue, "waiting")
+        series = result.total_series.get(key) or result.series.get(key)
+        return float(np.nan_to_num(series.value).mean()) if series else 0.0
+
+    chosen = sorted(result.study.queue_names, key=waiting, reverse=True)[:_MOST_QUEUES]
+    return [queue for queue in result.study.queue_names if queue in chosen]

@@ -13,7 +13,7 @@ from qsim.core.errors import InputError
 
 
 def sweep(
-    model: terminal.Model,
+    model: flags.Model,
     vary: Annotated[
         list[str],
         typer.Option(
@@ -28,6 +28,15 @@ def sweep(
     jobs: terminal.Jobs = None,
     out: terminal.Out = None,
     totals: flags.Totals = None,
+    best: Annotated[
+        str | None,
+        typer.Option(
+            metavar="METRIC",
+            help="Name the scenarios that cannot be told from the one with the lowest METRIC, "
+            "or with -METRIC the highest.",
+        ),
+    ] = None,
+    report: flags.Report = None,
     plot: flags.Plot = None,
     metric: flags.Metric = None,
     queue: flags.Queue = None,
@@ -45,14 +54,15 @@ def sweep(
     """
     from qsim.cli import summary
     from qsim.core import files
-    from qsim.results import plotting
     from qsim.studies import sweeping
 
-    study = terminal.load_study(model, settings)
-    files.check_writable(out, totals, plot, reading=model)
-    plotting.check_picture(plot, metric)
-    flags.check_choices(study, queue, totals)
+    study = flags.load_model(model, settings)
+    files.check_writable(out, totals, report, plot, reading=flags.file_of(model))
+    metrics = flags.check_choices(
+        study, queue, totals, plot, metric, best and best.removeprefix("-")
+    )
     terminal.load_plugins(plugin)
+    flags.check_metrics(study, method, metrics)
     pairs = [terminal.split_pair(text, "--vary") for text in vary]
     if len(dict(pairs)) < len(pairs):
         raise InputError("a key is varied twice; give all its values in one --vary")
@@ -68,15 +78,28 @@ def sweep(
         checkpoint=checkpoint,
         scheduler=scheduler,
         options=flags.options(option),
+        totals=metrics,
     )
-    if out:
-        swept.to_csv(out)
-    if totals:
-        files.write_csv(totals, swept.totals)
-    summary.print_sweep(swept, metric, queue)
-    if plot:
-        _draw(swept, metric, queue, plot)
-    summary.print_written(out, totals, plot)
+    summary.warn_if_empty(swept.results[0], out, totals)
+    judged = None
+
+    def write_report(path: Path) -> None:
+        from qsim.studies.reporting import sweep_page
+
+        sweep_page(swept, judged, queue).save(path)
+
+    try:  # a metric that turns out not to exist must not cost the files
+        summary.print_sweep(swept, metric or next(iter(metrics), None), queue, overall=not metric)
+        if best:
+            summary.print_best(swept, best, queue)
+            judged = best
+    finally:
+        terminal.write_outputs(
+            (out, swept.to_csv),
+            (totals, lambda path: files.write_csv(path, swept.totals)),
+            (report, write_report),
+            (plot, lambda path: _draw(swept, next(iter(metrics), None), queue, path)),
+        )
 
 
 def _values(text: str) -> list[Any]:
@@ -101,7 +124,8 @@ def _draw(swept: Any, metric: str | None, queue: str | None, path: Path) -> None
 
     from qsim.results import plotting
 
-    bars = swept.results[0].study.over == "steady-state"
+    first = swept.results[0]
+    bars = first.study.over == "steady-state" or first.is_total(metric or first.main_metric())
     height = min(max(7, 0.5 * len(swept.scenarios) * bars), 40)
     figure, (above, below) = pyplot.subplots(
         2, figsize=(8, height), sharex=not bars, layout="constrained"

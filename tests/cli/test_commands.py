@@ -90,7 +90,7 @@ def test_a_bad_flag_is_noticed_before_the_run_starts(command, tmp_path, argument
     [
         ("run erlang-a --queue dsk", "did you mean 'desk'"),
         ("sweep erlang-a --vary servers=9,10 --queue dsk", "did you mean 'desk'"),
-        ("run ward --totals totals.csv", "has totals"),
+        ("run erlang-a --metric wait_p99", "percentiles=[99]"),
         ("run ward --log log.csv", "leave out the log"),
     ],
 )
