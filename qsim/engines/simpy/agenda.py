@@ -1,57 +1,60 @@
-"""A SimPy environment on which events that coincide on paper also coincide in floating point."""
+"""Timers on a SimPy environment, taken an instant at a time."""
 
+import math
 from collections.abc import Callable
-from heapq import heappush
-from typing import Any
+from dataclasses import dataclass
 
-import numpy as np
 import simpy
-from numpy.typing import ArrayLike
-from simpy.events import EventPriority
 
-from qsim.core.arrays import Floats
+from qsim.engines.general.draws import rounded
+from qsim.measures.records import TIE
 
-STAFFING, DEPARTURE, TRANSFER, ARRIVAL = map(EventPriority, range(4))
-"""The order of events at one instant. Services start after all of them."""
-
-TIE = 1e-11
-"""Times closer than this fraction of their size count as the same instant."""
-_TWELVE_DIGITS = "%.11e"
-_ROUNDING_ERROR = 4e-15
+STAFFING, DEPARTURE, ARRIVAL = range(3)
+"""The order of the events within an instant."""
 
 
-def instants(times: ArrayLike) -> Floats:
-    """The instants to which the agenda assigns these times."""
-    return np.array([float(_TWELVE_DIGITS % time) for time in np.ravel(times).tolist()])
+@dataclass(eq=False)
+class Timer:
+    time: float
+    rank: tuple[int, int]
+    """Its kind of event, and its place among those of that kind."""
+    action: Callable[[], None]
+    cancelled: bool = False
 
 
-class Timer(simpy.Event):
-    """An event that calls back once, about its `subject`. Clear its callbacks to cancel it."""
+class Agenda:
+    """SimPy keeps the timers in order. Those that differ only by rounding form one instant."""
 
-    _ok, _value = True, None
+    def __init__(self, *, rounds: bool) -> None:
+        self.env, self.rounds = simpy.Environment(), rounds
+        self.now = self.end_of_instant = 0.0
+        self._fired: list[Timer] = []
 
-    def __init__(
-        self, env: simpy.Environment, time: float, callback: Callable[[Any], None], subject: Any
-    ) -> None:
-        self.env, self.callbacks = env, [callback]
-        self.time, self.subject = time, subject
-
-
-class Agenda(simpy.Environment):
-    """Its clock reads times rounded to 12 digits, so 0.1 + 0.2 falls at the same instant as 0.3.
-
-    A timer also keeps its time unrounded. Later times are reckoned from that, so that three
-    services of 1/3 end at 1.
-    """
-
-    def at(
-        self, time: float, phase: EventPriority, callback: Callable[[Timer], None], subject: Any
-    ) -> Timer:
-        """Call back at a finite time, before any event of a later phase at that instant."""
-        instant = float(_TWELVE_DIGITS % time)
-        if abs(instant - time) <= _ROUNDING_ERROR * time:
-            time = instant
-        timer = Timer(self, time, callback, subject)
-        # `schedule` takes a delay, and adding that to the clock would round once more.
-        heappush(self._queue, (instant, phase, next(self._eid), timer))
+    def at(self, time: float, rank: tuple[int, int], action: Callable[[], None]) -> Timer | None:
+        """Set a timer, unless its time never comes."""
+        if time == math.inf:
+            return None
+        timer = Timer(time, rank, action)
+        timeout = self.env.timeout(max(time - self.env.now, 0.0))
+        timeout.callbacks.append(lambda _: self._fired.append(timer))
         return timer
+
+    def peek(self) -> float:
+        """The time of the next event."""
+        while not self._fired and self.env.peek() < math.inf:
+            self._step()
+        return self._fired[0].time if self._fired else math.inf
+
+    def advance(self, time: float) -> list[Timer]:
+        """Move to the instant at this time, and return its timers in order."""
+        self.now = max(self.now, rounded(time) if self.rounds else time)
+        self.end_of_instant = time * (1 + TIE)
+        while self.env.peek() <= self.end_of_instant:
+            self._step()
+        due, self._fired = self._fired, []
+        return sorted(due, key=lambda timer: timer.rank)
+
+    def _step(self) -> None:
+        self.env.step()
+        if self._fired[-1].cancelled:
+            self._fired.pop()

@@ -1,317 +1,200 @@
-"""One replication: the rules of the model as callbacks on a SimPy environment."""
+"""One replication: arrivals, changes of staff and breakdowns, and the order of an instant."""
 
+import functools
 import itertools
 import math
-from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 
-import numpy as np
-
-from qsim.core.arrays import Floats
-from qsim.engines.simpy import rates
-from qsim.engines.simpy.agenda import ARRIVAL, DEPARTURE, STAFFING, TIE, TRANSFER, Agenda, Timer
-from qsim.engines.simpy.draws import arrival_luck, visit_luck
-from qsim.engines.simpy.layout import Layout, QueueLayout, Route
-from qsim.engines.simpy.state import (
-    ABANDONED,
-    LOST,
-    SERVED,
-    UNFINISHED,
-    Queue,
-    Station,
-    Visit,
-    Visits,
-)
-
-KEYS = 5
-"""The random keys of each queue: service, patience, arrival gaps, arrivals and backlog."""
-_NEVER = math.inf
+from qsim.engines.general import draws
+from qsim.engines.general.draws import BATCH, CUSTOMER, GAP, NEVER
+from qsim.engines.general.sampler import check_visits
+from qsim.engines.general.setup import STEPS_TO_FINISH, Limits, Setup
+from qsim.engines.simpy.agenda import ARRIVAL, STAFFING, Agenda
+from qsim.engines.simpy.customers import Customers
+from qsim.engines.simpy.state import Customer, Doing, Level, Pool, Queue, Station
+from qsim.measures import records
+from qsim.measures.records import Records, Spell
+from qsim.measures.system import Schedule
 
 
 class Replication:
-    """Events only move customers in and out. Servers are given out once an instant is over."""
+    def __init__(self, setup: Setup, key: int, level: float, limits: Limits) -> None:
+        self.setup, self.tables, self.limits = setup, setup.tables, limits
+        self.agenda = Agenda(rounds=setup.has_exact_times)
+        self.pools = {name: Pool(rules) for name, rules in setup.pools.items()}
+        self.queues = _queues(setup, self.pools)
+        self.customers = Customers(self.agenda, setup.tables, self.queues, limits)
+        self.servers = self.customers.servers
+        self.arrived = self.arriving = 0
+        """The outside customers so far, and the queues that have more of them to come."""
+        for number, (name, pool) in enumerate(self.pools.items()):
+            if pool.queues:
+                self._follow(setup.servers[name], pool, "on_duty", pool.queues[0])
+                for server in range(setup.machines(name)):
+                    pool.up.append(False)
+                    clock = draws.subkey(draws.subkey(key, 2 * number + 2), server + 1)
+                    self._switch(pool, server, clock, 1)
+        backlog = itertools.count(-1, -1)
+        for queue in self.queues:
+            if queue is queue.station.queues[0]:
+                self._follow(setup.rooms[queue.rules.station], queue.station, "room", queue)
+            stream = draws.subkey(key, 2 * queue.number + 1)
+            for number in range(queue.rules.initial):
+                own = draws.subkey(stream, -1 - number)
+                customer = Customer(next(backlog), own, queue.number, 0.0)
+                self.customers.admit(self.customers.new_visit(customer, queue))
+            self._plan_arrival(queue, self._arrivals(queue, stream, level))
 
-    def __init__(self, layout: Layout, keys: Sequence[list[int]], level: float = 1.0) -> None:
-        self.agenda = Agenda()
-        self.now = self._unrounded = 0.0
-        self.events = self.customers = self.backlog = 0
-        self.arriving = 0
-        """How many queues have another outside arrival to come."""
-        self.admitting = True
-        """Set it to False once later arrivals, from outside or by routing, no longer matter."""
-        self.stations = [Station(station) for station in layout.stations]
-        self.queues = [
-            Queue(number, queue, self.stations[queue.station], keys[number])
-            for number, queue in enumerate(layout.queues)
-        ]
-        self._orders = itertools.count()
-        self._unsettled: dict[Station, None] = {}
-        self._transfers: list[tuple[Visit, Queue]] = []
-        self._visits, self._spells = array("d"), array("d")
-        for station in self.stations:
-            self._plan_staffing(station, 1)
-        for queue, (*_, gap_key, key, backlog_key) in zip(self.queues, keys, strict=True):
-            for number in range(queue.layout.initial):
-                self.backlog += 1
-                self._enter(queue, -self.backlog, arrival_luck(backlog_key, number)[0], True)
-            self._plan_arrival(queue, _arrivals(queue.layout, gap_key, key, level))
-
-    def advance(self, until: float = _NEVER, events: float = _NEVER) -> None:
-        """Run whole instants up to `until`, or until that many more events have passed."""
-        peek, step, unsettled = self.agenda.peek, self.agenda.step, self._unsettled
-        now, done = self.now, 0
-        while True:
-            due = peek()
-            if due > now:
-                if unsettled:
-                    for station in unsettled:
-                        self._settle(station)
-                    unsettled.clear()
-                    due = peek()
-                if due > now and (due > until or due == _NEVER or done >= events):
-                    break
-                now = self.now = due
-            step()
-            done += 1
-        self.events += done
-
-    @property
-    def exhausted(self) -> bool:
-        """Whether nothing more will ever happen."""
-        return self.agenda.peek() == _NEVER
-
-    def present(self) -> list[Visit]:
-        return [visit for station in self.stations for visit in station.visits()]
-
-    def is_stuck(self, visit: Visit) -> bool:
-        """Whether it is certain that the visit never ends."""
-        shut = not visit.in_service and visit.queue.station.layout.shut_for_good(self.now)
-        return visit.timer is None and (shut or self.exhausted)
-
-    def visits(self) -> Visits:
-        """Every visit so far. One still open has its wait so far, or for ever if it is stuck."""
-        rows = self._visits[:]
-        for visit in self.present():
-            more = (
-                0
-                if visit.in_service
-                else _NEVER
-                if self.is_stuck(visit)
-                else self.now - visit.since
-            )
-            rows.extend(_row(visit, _NEVER, visit.wait + more, UNFINISHED))
-        table = np.frombuffer(rows).reshape(-1, len(Visits._fields))
-        return Visits(*table[np.argsort(table[:, 0])].T)
-
-    def spells(self) -> Floats:
-        """The queue, start and end of each unbroken spell of service, as three rows."""
-        rows = self._spells[:]
-        for visit in self.present():
-            if visit.in_service:
-                rows.extend((visit.queue.number, visit.since, _NEVER))
-        return np.frombuffer(rows).reshape(-1, 3).T
-
-    # Events
-
-    def _plan_staffing(self, station: Station, change: int) -> None:
-        if change < len(station.layout.changes):
-            time = float(station.layout.change_times[change])
-            self.agenda.at(time, STAFFING, self._change_staffing, (station, change))
-
-    def _change_staffing(self, timer: Timer) -> None:
-        self._unrounded = timer.time
-        station, change = timer.subject
-        station.servers = float(station.layout.servers[change])
-        station.capacity = float(station.layout.capacity[change])
-        self._unsettled[station] = None
-        self._plan_staffing(station, change + 1)
-
-    def _plan_arrival(self, queue: Queue, arrivals: Iterator[tuple[float, int]]) -> None:
-        time, key = next(arrivals, (_NEVER, 0))
-        if time < _NEVER:
-            self.arriving += 1
-            self.agenda.at(time, ARRIVAL, self._arrive, (queue, arrivals, key))
-
-    def _arrive(self, timer: Timer) -> None:
-        self.arriving -= 1
-        if self.admitting:
-            self._unrounded = timer.time
-            queue, arrivals, key = timer.subject
-            self.customers += 1
-            self._enter(queue, self.customers, key, queue.station.present < queue.station.capacity)
-            self._plan_arrival(queue, arrivals)
-
-    def _depart(self, timer: Timer) -> None:
-        """The end of a service, or of a customer's patience."""
-        self._unrounded = timer.time
-        visit = timer.subject
-        visit.timer = None
-        layout = visit.queue.layout
-        routes = layout.after_service if visit.in_service else layout.after_abandon
-        target = self._target(routes, visit.route) if routes and self.admitting else None
-        if target is None:
-            self._leave(visit)
-        elif target.station is visit.queue.station or not target.station.limited:
-            self._leave(visit)
-            self._enter(target, visit.customer, visit.key, True)
-        else:
-            if not target.station.layout.holds_back:
-                self._leave(visit)
-            if not self._transfers:
-                self.agenda.at(timer.time, TRANSFER, self._transfer, None)
-            self._transfers.append((visit, target))
-
-    def _transfer(self, _: Timer) -> None:
-        """Moves into finite rooms, once this instant's departures have made what room they can."""
-        blocked, tried = self._transfers, 0
-        self._transfers = []
-        while len(blocked) != tried:  # one move may make room for another
-            moving, tried, blocked = blocked, len(blocked), []
-            for visit, target in moving:
-                if target.station.present >= target.station.capacity:
-                    blocked.append((visit, target))
-                    continue
-                if not visit.gone:
-                    self._leave(visit)
-                self._enter(target, visit.customer, visit.key, True)
-        for visit, target in blocked:
-            if visit.gone:
-                self._enter(target, visit.customer, visit.key, False)
-            else:
-                self._hold_back(visit)
-
-    # Moving customers
-
-    def _target(self, routes: list[Route], luck: float) -> Queue | None:
-        for target, probability, changing in routes:
-            luck -= probability if changing is None else rates.value(changing, self.now * (1 + TIE))
-            if luck < 0:
-                return self.queues[target]
-        return None
-
-    def _enter(self, queue: Queue, customer: int, key: int, admitted: bool) -> None:
-        visit = Visit(next(self._orders), customer, queue, self.now)
-        visit.key, work, patience, visit.route = visit_luck(key)
-        visit.work, visit.patience = queue.draw_work(work), queue.draw_patience(patience)
-        if not admitted:
-            self._visits.extend(_row(visit, self.now, 0.0, LOST))
-            return
-        station = queue.station
-        station.present += 1
-        station.joined.append(visit)
-        queue.line.append(visit)
-        self._unsettled[station] = None
-
-    def _leave(self, visit: Visit) -> None:
-        queue, now = visit.queue, self.now
-        station = queue.station
-        station.present -= 1
-        visit.gone = True
-        if visit.in_service:
-            del queue.serving[visit]
-            station.busy -= 1
-            self._unsettled[station] = None
-            self._spells.extend((queue.number, visit.since, now))
-            self._visits.extend(_row(visit, now, visit.wait, SERVED))
-        else:
-            self._visits.extend(_row(visit, now, visit.wait + (now - visit.since), ABANDONED))
-
-    def _hold_back(self, visit: Visit) -> None:
-        """Undo a departure: the service, or the patience, is drawn anew."""
-        queue = visit.queue
-        visit.key, work, patience, visit.route = visit_luck(visit.key)
-        if visit.in_service:
-            self._count_down(visit, queue.draw_work(work), queue.service_rate)
-        else:
-            visit.patience = queue.draw_patience(patience)
-            queue.station.joined.append(visit)
-            self._unsettled[queue.station] = None
-
-    # Giving out servers
-
-    def _settle(self, station: Station) -> None:
-        if station.busy > station.servers and station.layout.when_servers_drop != "finish":
-            while station.busy > station.servers:
-                self._interrupt(station, 0, station.layout.when_servers_drop == "restart")
-        for rank, line in enumerate(station.lines):
-            while line:
-                if line[0].gone:
-                    line.popleft()
-                elif station.busy < station.servers:
-                    self._start(line.popleft())
-                elif station.busy > station.servers or not self._interrupt(
-                    station, rank + 1, False
-                ):
-                    break
-        if station.joined:
-            for visit in station.joined:
-                if not visit.in_service:
-                    self._count_down(visit, visit.patience, visit.queue.abandon_rate)
-            station.joined.clear()
-
-    def _start(self, visit: Visit) -> None:
-        queue, now = visit.queue, self.now
-        if visit.timer:
-            visit.patience = self._cancel(visit.timer, queue.abandon_rate)
-        visit.wait += now - visit.since
-        visit.since, visit.in_service = now, True
-        if visit.service_start == _NEVER:
-            visit.service_start = now
-        queue.serving[visit] = None
-        queue.station.busy += 1
-        self._count_down(visit, visit.work, queue.service_rate)
-
-    def _interrupt(self, station: Station, from_rank: int, restart: bool) -> bool:
-        """Send the last to start, of the lowest rank, to the head of its line, if there is one."""
-        for group in reversed(station.serving[from_rank:]):
-            if group:
+    def run(self) -> tuple[float, int, int, int, bool]:
+        """Run until the limits say to stop, and return the fields of `setup.ENDING`."""
+        limits, customers = self.limits, self.customers
+        time, last_step, cut = 0.0, math.inf, False
+        for step in itertools.count(1):
+            self._run_instant(time)
+            check_visits(len(customers.visits))
+            time, work = self.agenda.peek(), step + customers.begun
+            if time == math.inf or time > limits.at_most:
                 break
-        else:
-            return False
-        visit, _ = group.popitem()
-        queue = visit.queue
-        if visit.timer:
-            visit.work = self._cancel(visit.timer, queue.service_rate)
-        if restart:
-            visit.key, work, _, _ = visit_luck(visit.key)
-            visit.work = queue.draw_work(work)
-        self._spells.extend((queue.number, visit.since, self.now))
-        visit.since, visit.in_service, visit.timer = self.now, False, None
-        station.busy -= 1
-        station.joined.append(visit)
-        queue.line.appendleft(visit)
-        return True
+            if time > limits.until and not (self.arrived < limits.customers and self.arriving):
+                if not customers.watched and time > limits.at_least:
+                    break
+                factor, extra = STEPS_TO_FINISH[limits.thrifty]
+                last_step = min(last_step, factor * work + extra)
+                if cut := work > last_step:
+                    break
+        return time, self.arrived, self.arriving, customers.watched, cut
 
-    def _count_down(self, visit: Visit, amount: float, rate: Floats | None) -> None:
-        now = self._unrounded
-        end = now + amount if rate is None else rates.time_after(rate, now, amount)
-        visit.timer = self.agenda.at(end, DEPARTURE, self._depart, visit) if end < _NEVER else None
+    def _run_instant(self, time: float) -> None:
+        """Staff changes, departures, moves between stations, outside arrivals, and then starts."""
+        timers = self.agenda.advance(time)
+        for timer in timers:
+            if timer.rank[0] != ARRIVAL:
+                timer.action()
+        self.customers.transfer()
+        for timer in timers:
+            if timer.rank[0] == ARRIVAL:
+                timer.action()
+        self.servers.give_out()
+        while self.customers.unblock():
+            self.servers.give_out()
 
-    def _cancel(self, timer: Timer, rate: Floats | None) -> float:
-        """Stop a timer, and return the amount that it had left."""
-        timer.callbacks = []
-        if rate is None:
-            return timer.time - self._unrounded
-        return rates.integral(rate, timer.time) - rates.integral(rate, self._unrounded)
+    def records(self) -> Records:
+        """Everything so far. What is still going on ends at infinity."""
+        now, spells = self.agenda.now, self.servers.spells
+        waiting = [visit for queue in self.queues for visit in queue.line]
+        serving = [visit for pool in self.pools.values() for visit in pool.serving]
+        for visit in (*waiting, *serving, *self.customers.blocked):
+            holds = [hold.queue.links[hold.pool] for hold in visit.customer.kept]
+            if visit.doing is Doing.WAITING:
+                visit.wait += now - visit.since
+            elif visit.pool:
+                kind = records.SERVING if visit.doing is Doing.IN_SERVICE else records.BLOCKED
+                holds.append(visit.queue.links[visit.pool])
+                spells.append(Spell(holds[-1], visit.since, math.inf, kind, False))
+            if visit.doing is not Doing.IN_SERVICE and not visit.timer:
+                awaits = (visit.target or visit.queue).number
+                spells += [
+                    Spell(link, visit.since, math.inf, records.STALLED, awaits=awaits)
+                    for link in holds
+                ]
+            self.customers.record(visit, math.inf, records.UNFINISHED, last=True)
+        for pool in self.pools.values():
+            for hold in pool.holds:
+                spells.append(Spell(hold.queue.links[pool], hold.since, math.inf, records.AWAY))
+            for level in (*pool.levels.values(), *(q.sharing for q in pool.queues if q.sharing)):
+                self.servers.set_level(level, 0.0, math.inf)
+        return Records.of(self.customers.visits, spells)
 
+    # Servers and rooms
 
-def _arrivals(
-    queue: QueueLayout, gap_key: int, key: int, level: float
-) -> Iterator[tuple[float, int]]:
-    """The time and the key of each outside arrival."""
-    if queue.arrival_times is not None:
-        for number, time in enumerate(queue.arrival_times):
-            yield time, arrival_luck(key, number)[0]
-    elif queue.arrival.happens and level > 0:
-        draw, rate = queue.arrival.draws(gap_key), queue.arrival.rate
+    def _follow(self, schedule: Schedule, owner: object, name: str, at: Queue, row: int = 0) -> None:
+        """Set an attribute from a schedule, now and at each of its later changes."""
+        setattr(owner, name, float(schedule.values[row]))
+        self.servers.note_change(at)
+        if row + 1 < len(schedule.times):
+            change = functools.partial(self._follow, schedule, owner, name, at, row + 1)
+            self._staffing(float(schedule.times[row + 1]), change)
+
+    def _switch(self, pool: Pool, server: int, key: int, number: int) -> None:
+        """A server fails, or is repaired. Its clock runs whether or not it is busy or on duty."""
+        pool.up[server] = not pool.up[server]
+        self.servers.note_change(pool.queues[0])
+        timing = self.setup.breakdowns[pool.rules.name][not pool.up[server]]
+        time = self.agenda.now + draws.draw(self.tables, timing, key, number)
+        self._staffing(time, functools.partial(self._switch, pool, server, key, number + 1))
+
+    def _staffing(self, time: float, action: Callable[[], None]) -> None:
+        self.agenda.at(time, (STAFFING, 0), action)
+
+    # Outside arrivals
+
+    def _arrivals(self, queue: Queue, key: int, level: float) -> Iterator[tuple[float, int, int]]:
+        """The time, the size and the key of each batch."""
+        tables, timings, listed = self.tables, queue.timings, queue.rules.arrival_times
         total = lost_digits = 0.0
-        for number in itertools.count():
-            customer_key, luck = arrival_luck(key, number)
-            gap = draw(luck) / level - lost_digits  # Kahan's sum keeps fixed gaps on their grid
-            total, lost_digits = total + gap, (total + gap - total) - gap
-            yield total if rate is None else rates.time_after(rate, 0.0, total), customer_key
+        for number in itertools.count() if listed is None else range(len(listed)):
+            if listed is not None:
+                time = listed[number]
+            elif timings.arrival == NEVER or level == 0:
+                return
+            else:
+                gap = draws.draw(tables, timings.arrival, key, 3 * number + GAP) / level
+                gap -= lost_digits  # Kahan's sum keeps fixed gaps on their grid
+                total, lost_digits = total + gap, (total + gap - total) - gap
+                time = draws.time_after(tables, timings.arrival, 0.0, total)
+            size = 1
+            if timings.batch != NEVER:
+                size = round(draws.draw(tables, timings.batch, key, 3 * number + BATCH))
+            yield time, size, draws.subkey(key, 3 * number + CUSTOMER)
+
+    def _plan_arrival(
+        self, queue: Queue, arrivals: Iterator[tuple[float, int, int]], *, at_once: bool = False
+    ) -> None:
+        """Set the timer for the next batch. With `at_once`, those due in this instant come now."""
+        limits = self.limits
+        for time, size, key in arrivals:
+            wanted = limits.latecomers or time <= limits.until or self.arrived < limits.customers
+            if time == math.inf or not wanted:
+                return
+            if not (at_once and time <= self.agenda.end_of_instant):
+                action = functools.partial(self._arrive, queue, arrivals, size, key)
+                self.agenda.at(time, (ARRIVAL, queue.number), action)
+                self.arriving += 1
+                return
+            self._let_in(queue, size, key)
+
+    def _arrive(
+        self, queue: Queue, arrivals: Iterator[tuple[float, int, int]], size: int, key: int
+    ) -> None:
+        self.arriving -= 1
+        self._let_in(queue, size, key)
+        self._plan_arrival(queue, arrivals, at_once=True)
+
+    def _let_in(self, queue: Queue, size: int, key: int) -> None:
+        check_visits(self.customers.begun + size)
+        for member in range(size):
+            self.arrived += 1
+            own = draws.subkey(key, member) if member else key
+            customer = Customer(self.arrived, own, queue.number, self.agenda.now)
+            self.customers.enter(customer, queue, full=self.customers.is_full(queue))
 
 
-def _row(visit: Visit, departure: float, wait: float, outcome: int) -> tuple[float, ...]:
-    known = visit.order, visit.customer, visit.queue.number, visit.arrival, visit.service_start
-    return (*known, departure, wait, outcome)
+def _queues(setup: Setup, pools: dict[str, Pool]) -> list[Queue]:
+    stations = {name: Station() for name in setup.classes}
+    queues, links = [], itertools.count()
+    for number, rules in enumerate(setup.queues):
+        own = {pools[name]: next(links) for name in rules.pools}
+        station = stations[rules.station]
+        queue = Queue(number, rules, setup.timings[number], setup.routes[number], station, own)
+        queues.append(queue)
+        station.queues.append(queue)
+        for pool, link in own.items():
+            pool.queues.append(queue)
+            for kind in (records.DOWN, records.OVERTIME):
+                pool.levels.setdefault(kind, Level(kind, link))
+            if rules.discipline == "processor-sharing":
+                queue.sharing = Level(records.SHARING, link)
+    for group in setup.groups:
+        for number in group:
+            queues[number].rivals = [queues[other] for other in group]
+    return queues

@@ -1,23 +1,19 @@
 """The `simpy` method."""
 
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterator
 
-from qsim.core import limits
-from qsim.engines.simpy.over_customers import OverCustomers
-from qsim.engines.simpy.over_time import OverTime
+from qsim.core.arrays import Floats, Ints
+from qsim.engines.general.sampler import Batch, Engine, GeneralSampler
+from qsim.engines.general.setup import ENDING, Limits, Setup
+from qsim.engines.simpy.replication import Replication
+from qsim.measures.records import blank
 from qsim.model.features import FEATURES
 from qsim.model.study import Study
-from qsim.replication.effort import expected_events
-from qsim.replication.simulator import Block, Sample, Sampler, Simulator
-
-_BLOCK_EVENTS = 5e4
-_BLOCK_VALUES = 3e5
-_EVENTS_TO_SET_UP = 50  # what starting and measuring one queue costs, counted in events
+from qsim.replication.simulator import Sampler, Simulator
 
 
 class SimPy(Simulator):
-    """Simulates any continuous-time model of queues, customer by customer, on SimPy."""
+    """Simulates any continuous-time model of queues in plain Python, on SimPy."""
 
     name = "simpy"
     fits = frozenset(FEATURES) - {"discrete", "jump-process"}
@@ -28,29 +24,22 @@ class SimPy(Simulator):
     writes_log = True
 
     def prepare(self, study: Study, *, log: bool = False, long_run: bool = False) -> Sampler:
-        return _EventSampler(study, log, long_run)
+        return GeneralSampler(study, SimPyEngine, _block_size, log=log, long_run=long_run)
 
 
-class _EventSampler(Sampler):
-    def __init__(self, study: Study, log: bool, long_run: bool) -> None:
-        self.study, self.log, self.long_run = study, log, long_run
-        queues, backlog = len(study.queues), sum(queue.initial for queue in study.queues)
-        events = expected_events(study) + backlog
-        mend = "ask for a shorter study, or use another simulator"
-        limits.check("rows", events / 2, "visits in one replication of simpy", mend)
-        by_time = _BLOCK_EVENTS / (events + _EVENTS_TO_SET_UP * queues)
-        by_memory = _BLOCK_VALUES / (len(study.points) * queues)
-        self.block_size = max(int(min(by_time, by_memory)), 2)
+class SimPyEngine(Engine):
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
 
-    def sample(self, block: Block) -> Sample:
-        return self._engine.sample(block)
+    def run(self, keys: Ints, levels: Floats, limits: Limits) -> Iterator[Batch]:
+        for key, level in zip(keys.tolist(), levels.tolist(), strict=True):
+            replication, endings = Replication(self.setup, key, level, limits), blank(1, ENDING)
+            endings[0] = replication.run()
+            limits = limits._replace(thrifty=limits.thrifty or bool(endings.cut[0]))
+            yield Batch(replication.records(), endings)
 
-    @cached_property
-    def _engine(self) -> OverTime | OverCustomers:
-        if self.study.over == "customers":
-            return OverCustomers(self.study, log=self.log)
-        return OverTime(self.study, log=self.log, long_run=self.long_run)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """The engine holds closures, so each process builds its own."""
-        return {name: item for name, item in vars(self).items() if name != "_engine"}
+def _block_size(study: Study, events: float) -> int:
+    """Stored checkpoints are cut into blocks of this size, so the formula must not change."""
+    queues = len(study.queues)
+    return max(int(min(5e4 / (events + 50 * queues), 3e5 / (len(study.points) * queues))), 2)

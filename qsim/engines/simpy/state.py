@@ -1,85 +1,134 @@
-"""The things that change during a replication: visits, queues and stations."""
+"""The things that change during a replication: pools of servers, stations, queues and visits."""
+
+from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from enum import Enum
 
-from qsim.core.arrays import Floats
+from qsim.engines.general.setup import Route, Timings
 from qsim.engines.simpy.agenda import Timer
-from qsim.engines.simpy.layout import QueueLayout, StationLayout
+from qsim.model import queue as model
 
-SERVED, ABANDONED, LOST, UNFINISHED = range(4)
-OUTCOMES = ("served", "abandoned", "lost", "unfinished")
-
-
-class Visits(NamedTuple):
-    """A replication's visits as columns, in order of arrival. What has not happened is at inf."""
-
-    order: Floats
-    customer: Floats
-    """Outside arrivals count up from 1, and the backlog down from −1."""
-    queue: Floats
-    arrival: Floats
-    service_start: Floats
-    departure: Floats
-    wait: Floats
-    outcome: Floats
+Doing = Enum("Doing", "WAITING IN_SERVICE BLOCKED GONE")
 
 
+@dataclass(eq=False)
+class Level:
+    """A number of servers in some state, which is recorded as spells between its changes."""
+
+    kind: int
+    link: int
+    amount: float = 0.0
+    since: float = 0.0
+
+
+@dataclass(eq=False)
+class Pool:
+    rules: model.ServerPool
+    on_duty: float = 0.0
+    up: list[bool] = field(default_factory=list)
+    """Whether each server works, if they can break down. The first ones are on duty."""
+    queues: list[Queue] = field(default_factory=list)
+    serving: list[Visit] = field(default_factory=list)
+    """In order of starting."""
+    holds: list[Hold] = field(default_factory=list)
+    blocked: int = 0
+    share: float = 1.0
+    """The part of a server that each customer in service gets."""
+    levels: dict[int, Level] = field(default_factory=dict)
+
+    @property
+    def working(self) -> float:
+        return sum(self.up[: int(self.on_duty)]) if self.up else self.on_duty
+
+    @property
+    def in_use(self) -> int:
+        return len(self.serving) + self.blocked + len(self.holds)
+
+    @property
+    def is_shared_by_all(self) -> bool:
+        return any(queue.rules.discipline == "processor-sharing" for queue in self.queues)
+
+    @property
+    def free(self) -> float:
+        """How many more customers can start. After a drop in servers it may be negative."""
+        everyone = self.is_shared_by_all and self.working > 0
+        return math.inf if everyone else self.working - self.in_use
+
+
+@dataclass(eq=False)
 class Station:
-    """Servers, and a line for each rank."""
+    room: float = math.inf
+    queues: list[Queue] = field(default_factory=list)
+    present: int = 0
 
-    def __init__(self, layout: StationLayout) -> None:
-        self.layout, self.limited = layout, layout.limited
-        self.servers, self.capacity = float(layout.servers[0]), float(layout.capacity[0])
-        self.present = self.busy = 0
-        self.lines: list[deque[Visit]] = [deque() for _ in range(layout.ranks)]
-        """Those who abandoned are dropped only when they reach the head."""
-        self.serving: list[dict[Visit, None]] = [
-            {} for _ in range(layout.ranks if layout.pre_empts else 1)
-        ]
-        """In order of starting; by rank where that decides who is interrupted."""
-        self.joined: list[Visit] = []
-        """Those who joined a line at this instant, and whose patience is not yet running."""
-
-    def visits(self) -> Iterator["Visit"]:
-        """Everyone present."""
-        for group in self.serving:
-            yield from group
-        for line in self.lines:
-            yield from (visit for visit in line if not visit.gone)
+    @property
+    def waiting(self) -> int:
+        return sum(len(queue.line) for queue in self.queues)
 
 
+@dataclass(eq=False)
 class Queue:
-    """One class at a station, with this replication's draws."""
+    number: int
+    rules: model.Queue
+    timings: Timings
+    routes: tuple[list[Route], list[Route]]
+    station: Station
+    links: dict[Pool, int]
+    """Its pools, in the order that an arrival tries them, each with its number in the records."""
+    line: deque[Visit] = field(default_factory=deque)
+    rivals: list[Queue] = field(default_factory=list)
+    """The queues that compete for servers with it, itself included."""
+    sharing: Level | None = None
 
-    def __init__(self, number: int, layout: QueueLayout, station: Station, keys: list[int]) -> None:
-        self.number, self.layout, self.station = number, layout, station
-        self.line = station.lines[layout.rank]
-        self.serving = station.serving[layout.rank if station.layout.pre_empts else 0]
-        self.draw_work, self.service_rate = layout.service.draws(keys[0]), layout.service.rate
-        self.draw_patience, self.abandon_rate = layout.patience.draws(keys[1]), layout.patience.rate
 
+@dataclass(eq=False)
+class Hold:
+    """A server that is kept by a customer who has moved on, or that is in turnaround."""
 
-class Visit:
-    """One customer's stay in one queue."""
-
-    __slots__ = (
-        *("arrival", "customer", "gone", "in_service", "key", "order", "patience", "queue"),
-        *("route", "service_start", "since", "timer", "wait", "work"),
-    )
+    queue: Queue
+    pool: Pool
     key: int
-    work: float
-    """What is left of the service, while no timer is counting it down."""
-    patience: float
-    """The same for the patience, which is used up only while waiting."""
-    route: float
-    """The uniform that chooses where to go next."""
+    since: float
 
-    def __init__(self, order: int, customer: int, queue: Queue, now: float) -> None:
-        self.order, self.customer, self.queue = order, customer, queue
-        self.arrival = self.since = now
-        self.service_start, self.wait = math.inf, 0.0
-        self.in_service = self.gone = False
-        self.timer: Timer | None = None
+
+@dataclass(eq=False)
+class Customer:
+    number: int
+    key: int
+    """The key of its next visit's random numbers."""
+    entry: int
+    entered: float
+    kept: list[Hold] = field(default_factory=list)
+    visits: int = 0
+
+
+@dataclass(eq=False)
+class Visit:
+    customer: Customer
+    queue: Queue
+    order: int
+    key: int
+    arrival: float
+    since: float
+    """When it began what it is now doing."""
+    watched: bool
+    held: bool
+    doing: Doing = Doing.WAITING
+    service_start: float = math.inf
+    wait: float = 0.0
+    work: float | None = None
+    """What is left of the service while no timer counts it down, once it has been drawn."""
+    patience: float | None = None
+    """The same for the patience, which is used up only while waiting."""
+    mean: float = 1.0
+    """A mean service time that varies, as it was when the service first started."""
+    redraws: int = 0
+    timer: Timer | None = None
+    pool: Pool | None = None
+    server: int | None = None
+    """Which of the pool's servers it has, if they can break down."""
+    target: Queue | None = None
+    """Where it is trying to go."""

@@ -1,0 +1,1 @@
+"""What the two general engines, `events` and `simpy`, share: random draws, and running a block."""

@@ -1,0 +1,1 @@
+"""Turns the visits of simulated customers into measures, whichever simulator produced them."""
