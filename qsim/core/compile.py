@@ -22,7 +22,7 @@ _SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "cache": Tru
 # The quicker pipeline uses numba's internals, so an untested release uses the default one.
 _QUICKER = numba.version_info.short <= (0, 68)
 if _QUICKER:
-    from qsim.core.pipeline import PART, Compiler, InnerKernel
+    from qsim.core.pipeline import PART, Compiler, InnerKernel, Part
 
     _SETTINGS["pipeline_class"] = Compiler
 
@@ -57,6 +57,7 @@ def kernel(function: Any = None, /, *, inner: bool = False, **options: Any) -> A
         if inner and importable and _QUICKER:
             compiled.__class__ = InnerKernel
             compiled.part = numba.njit(**settings | PART)(function)
+            compiled.part.__class__ = Part
         cache.protect(compiled, _source_hashes(function.__module__) if importable else ())
         return cast(Function, compiled)
 

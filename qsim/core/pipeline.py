@@ -66,6 +66,13 @@ PART = {
 """The options for a copy of a kernel that only other kernels call, and that is cached in them."""
 
 
+class Part(registry.CPUDispatcher):  # type: ignore[misc]
+    """numba would compile a copy for each constant that it is called with."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+
+
 class InnerKernel(registry.CPUDispatcher):  # type: ignore[misc]
     """Python calls the kernel itself, but other kernels see its `part` in its place."""
 

@@ -24,7 +24,11 @@ def add_flow_times(records: Records, first: int, times: Floats) -> int:
             if visit.outcome < LOST and 1 <= visit.customer <= times.shape[2]:
                 count += 1
                 for queue in (np.int64(visit.queue), times.shape[1] - 1):
-                    place = np.uint64(first + number), np.uint64(queue), np.uint64(visit.customer - 1)
+                    place = (
+                        np.uint64(first + number),
+                        np.uint64(queue),
+                        np.uint64(visit.customer - 1),
+                    )
                     so_far = 0.0 if math.isnan(times[place]) else times[place]
                     times[place] = so_far + (visit.departure - visit.arrival)
     return count

@@ -93,7 +93,7 @@ def blank(shape: int | tuple[int, ...], dtype: np.dtype[Any]) -> Any:
 def as_rows(rows: Sequence[tuple[Any, ...]], kind: type[Visit] | type[Spell]) -> Rows:
     """Visits or spells as an array. Plain tuples that hold all their fields will do too."""
     dtype = VISIT if kind is Visit else SPELL
-    in_order = np.dtype({name: dtype.fields[name] for name in kind._fields})  # type: ignore
+    in_order = [(name, dtype[name]) for name in kind._fields]
     array = blank(len(rows), dtype)
     array.view(np.ndarray)[list(kind._fields)] = np.array(rows, in_order)
     return array

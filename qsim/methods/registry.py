@@ -26,6 +26,7 @@ SIMULATORS = {  # the fastest first, which is the order in which `auto` tries th
     "uniformization": "qsim.engines.uniformization:Uniformization",
     "recursion": "qsim.engines.recursion:Recursion",
     "discrete": "qsim.engines.discrete:Discrete",
+    "events": "qsim.engines.events:Events",
     "simpy": "qsim.engines.simpy:SimPy",
 }
 _ENGINES = SIMULATORS | {"exact": "qsim.engines.exact:Exact"}

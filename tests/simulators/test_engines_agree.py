@@ -1,4 +1,4 @@
-"""Random Markov models, on which `simpy`, `uniformization` and `exact` must agree."""
+"""Random Markov models, on which `events`, `uniformization` and `exact` must agree."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import pytest
 import qsim
 from truth import assert_within_noise
 
-REPLICATIONS = {"simpy": 300, "uniformization": 4000}
+REPLICATIONS = {"events": 4000, "uniformization": 4000}
 SHAPES = [(1,), (2,), (1, 1), (2, 1), (3,), (1, 1, 1)]
 """The number of classes at each station."""
 COUNTED = ("mean", "waiting", "busy", "delay_probability", "blocking_probability")

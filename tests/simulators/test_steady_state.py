@@ -81,7 +81,7 @@ def test_a_model_with_nothing_random_says_what_its_intervals_leave_out():
     assert result.values()[0] == pytest.approx(0.25, abs=0.01)
 
 
-@pytest.mark.parametrize("method", ["simpy", "uniformization"])
+@pytest.mark.parametrize("method", ["events", "uniformization"])
 def test_overload_is_refused_with_its_load(method):
     with pytest.raises(qsim.InputError, match=r"15\.91"):
         qsim.run(steady(servers=14, arrival_rate=15.91, service_rate=1), method)

@@ -8,7 +8,7 @@ from qsim.core.arrays import Floats
 from qsim.engines.general.setup import Setup
 from qsim.measures import records
 from qsim.measures.system import Line, System, nearest_point
-from qsim.model.distribution import Distribution, atoms
+from qsim.model.distribution import Distribution
 
 _FEWEST_SERVERS = 5  # keeps a window within a tenth of a service time either side
 _ONE_SIDED = 0.125  # the bias of a window on one side of its point grows with its width
@@ -58,7 +58,7 @@ def describe(setup: Setup, *, long_run: bool = False) -> System:
 
 
 def _has_atoms(law: Distribution | None) -> bool:
-    return law is not None and len(atoms(law)[0]) > 0
+    return law is not None and law.has_atoms
 
 
 def _narrow_windows(setup: Setup, points: Floats) -> tuple[Floats, Floats]:

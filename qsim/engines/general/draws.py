@@ -24,7 +24,7 @@ REDRAW = 8
 GAP, BATCH, CUSTOMER = range(1, 4)
 """The numbers of a stream's draws for its first arrival; each later arrival adds 3."""
 
-TIMING = np.dtype([("guide", "i4"), ("first", "i4"), ("last", "i4"), ("scale", "f8")], align=True)
+TIMING = np.dtype([("guide", "i8"), ("first", "i8"), ("last", "i8"), ("scale", "f8")])
 """A random amount, a curve, or both: then the amount is used up at the rate that the curve gives.
 
 `guide` is where its distribution begins in `Tables.guide`, and a draw is multiplied by `scale`.

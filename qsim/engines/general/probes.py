@@ -16,6 +16,7 @@ from qsim.core.arrays import Bools, Floats, Ints
 from qsim.core.compile import kernel
 from qsim.engines.general import draws
 from qsim.engines.general.draws import NEVER, PATIENCE, REDRAW, SERVICE, Tables
+from qsim.engines.general.pointers import by_pointer
 from qsim.engines.general.setup import Setup
 from qsim.measures import sums
 from qsim.measures.meter import IMAGINED, Meter
@@ -279,6 +280,7 @@ def _follow_all(
 ) -> None:
     """The visits must be in order of departure."""
     visits, (starts, rows, lists, _) = records.visits, scratch
+    tabled = by_pointer(tables)
     end = 0
     for r in range(len(records.visit_ends)):
         start, end = end, records.visit_ends[r]
@@ -343,7 +345,7 @@ def _follow_all(
                         coming += 1
                     key = draws.subkey(keys[r], -1 - own.queue * len(model.points) - point)
                     cursors = leaving, coming, change
-                    _follow(probe, own, model, tables, lists, cursors, free, known[r], key)
+                    _follow(probe, own, model, tabled, lists, cursors, free, known[r], key)
                     undecided[r] |= probe.outcome == UNFINISHED
                 sums_ = met[r, column, point]
                 sums_.abandoned = sums_.answered = sums_.wait = 0.0

@@ -21,10 +21,13 @@ from qsim.measures.meter import Meter
 from qsim.measures.records import TIE, UNFINISHED, Records
 from qsim.measures.system import System
 from qsim.model.curve import Steps
+from qsim.model.features import FEATURES
 from qsim.model.study import Study
 from qsim.replication.effort import expected_events
 from qsim.replication.simulator import Block, Sample, Sampler
 from qsim.results.estimates import END_TO_END
+
+FITS = frozenset(FEATURES) - {"discrete", "jump-process"}
 
 _MOST_DOUBLINGS = 30
 _RUN_ON = 4  # typical service times, for probes that later customers can overtake
@@ -277,7 +280,9 @@ class _OverCustomers:
             if self.steady_from < math.inf:
                 end, valid = self.steady_from * 2, math.inf
             else:
-                rates = [float(q.arrival_rate(0.0) + q.service_rate(0.0)) for q in self.study.queues]
+                rates = [
+                    float(q.arrival_rate(0.0) + q.service_rate(0.0)) for q in self.study.queues
+                ]
                 end = valid = 2**doublings / (min(max(rates), 1e6) or 1.0)
             setup = Setup(self.study, self.study.network_until(end))
             self.stretches[doublings] = setup, self.sampler.engine(setup), valid

@@ -12,7 +12,7 @@ from qsim.engines.general.draws import CELL, NEVER, TIMING, Tables
 from qsim.measures.records import Rows, blank
 from qsim.measures.system import Schedule
 from qsim.model.curve import Curve
-from qsim.model.distribution import Distribution, atoms
+from qsim.model.distribution import Distribution
 from qsim.model.network import Network
 from qsim.model.study import Study
 from qsim.model.timeline import Timeline
@@ -154,7 +154,7 @@ class Setup:
     def has_exact_times(self) -> bool:
         """Whether events can fall on round times, at which rounding errors should not build up."""
         laws = (law for law, _ in self._timings if law and not law.is_exponential)
-        return any(len(atoms(law)[0]) for law in laws)
+        return any(law.has_atoms for law in laws)
 
     def _schedule(self, column: int) -> Schedule:
         timeline = self.network.timeline

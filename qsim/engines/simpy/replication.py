@@ -107,7 +107,9 @@ class Replication:
 
     # Servers and rooms
 
-    def _follow(self, schedule: Schedule, owner: object, name: str, at: Queue, row: int = 0) -> None:
+    def _follow(
+        self, schedule: Schedule, owner: object, name: str, at: Queue, row: int = 0
+    ) -> None:
         """Set an attribute from a schedule, now and at each of its later changes."""
         setattr(owner, name, float(schedule.values[row]))
         self.servers.note_change(at)

@@ -82,7 +82,8 @@ class Servers:
         ready = [
             queue
             for queue in rivals
-            if queue.line and any(pool.free > 0 or self._yields(pool, queue) for pool in queue.links)
+            if queue.line
+            and any(pool.free > 0 or self._yields(pool, queue) for pool in queue.links)
         ]
         if not ready:
             return False
@@ -97,7 +98,9 @@ class Servers:
         if visit.service_start == math.inf:
             visit.service_start = now
             if queue.timings.service_mean != NEVER:
-                visit.mean = draws.curve_at(self.tables, queue.timings.service_mean, now * (1 + TIE))
+                visit.mean = draws.curve_at(
+                    self.tables, queue.timings.service_mean, now * (1 + TIE)
+                )
         visit.wait += now - visit.since
         visit.doing, visit.since, visit.pool, visit.server = Doing.IN_SERVICE, now, pool, None
         pool.serving.append(visit)
@@ -129,7 +132,9 @@ class Servers:
         if visit.timer:
             visit.work = pool.share * self._cancel(visit, queue.timings.service)
         pool.serving.remove(visit)
-        self.spells.append(Spell(queue.links[pool], visit.since, self.agenda.now, SERVING, completed))
+        self.spells.append(
+            Spell(queue.links[pool], visit.since, self.agenda.now, SERVING, completed)
+        )
         visit.since = self.agenda.now
         self.note_change(queue)
         return pool

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 
 from qsim.core.arrays import Floats, Ints
-from qsim.engines.general.sampler import Batch, Engine, GeneralSampler
+from qsim.engines.general.sampler import FITS, Batch, Engine, GeneralSampler
 from qsim.engines.general.setup import ENDING, Limits, Setup
 from qsim.engines.simpy.replication import Replication
 from qsim.measures.records import blank
-from qsim.model.features import FEATURES
 from qsim.model.study import Study
 from qsim.replication.simulator import Sampler, Simulator
 
@@ -16,7 +15,7 @@ class SimPy(Simulator):
     """Simulates any continuous-time model of queues in plain Python, on SimPy."""
 
     name = "simpy"
-    fits = frozenset(FEATURES) - {"discrete", "jump-process"}
+    fits = FITS
     source = "discrete-event simulation on SimPy"
     default_replications = 1000
     events_per_second = 1.5e5

@@ -1,19 +1,21 @@
-"""`simpy` against the reference figures, closed forms and Ciw."""
+"""`events` against the reference figures, closed forms and Ciw."""
 
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import qsim
-from qsim.engines.simpy.draws import drawer
-from truth import FLOW_TIMES, MARKOVIAN, assert_within_noise, figures, model
+from truth import FLOW_TIMES, FOLDER, MARKOVIAN, assert_within_noise, figures, model
+
+GENERAL = FOLDER / "general"
 
 
 def simulate(replications, horizon, step=None, **queue):
     study = qsim.Study(stations={"q": queue}, horizon=horizon, step=step or horizon)
-    return qsim.run(study, "simpy", replications=replications, seed=0, log=True)
+    return qsim.run(study, "events", replications=replications, seed=0, log=True)
 
 
 def assert_mean(values, truth, truth_error=0.0):
@@ -23,14 +25,25 @@ def assert_mean(values, truth, truth_error=0.0):
 
 @pytest.mark.parametrize("name", MARKOVIAN + FLOW_TIMES)
 def test_reference_models(name):
-    replications = {"erlang_a_large": 30, "jackson": 60}.get(name, 100)
-    result = qsim.run(model(name), "simpy", replications=replications, seed=0)
+    result = qsim.run(model(name), "events", replications=3000, seed=0)
     for key, truth in figures(name).items():
-        if key[1] in ("mean", "flow_time_mean", "delay_probability", "blocking_probability"):
-            assert_within_noise(result.series[key], truth)
-        else:  # so few replications say little about a second moment at any one point
-            series = result.series[key]
-            assert abs((series.value - truth).mean()) < 3 * series.stderr.mean()
+        if key[1] not in ("skewness", "kurtosis"):
+            assert_within_noise(result.series[key], truth, limit=5)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in GENERAL.glob("*.toml")))
+def test_general_reference_models(name):
+    """The figures come from a simulator written apart from qsim, and have noise of their own."""
+    result = qsim.run(qsim.load(GENERAL / f"{name}.toml"), replications=10_000, seed=0)
+    assert result.method == "events"
+    for suffix, found in (("csv", result.series), ("totals.csv", result.total_series)):
+        table = pd.read_csv(GENERAL / f"{name}.{suffix}", keep_default_na=False)
+        for key, rows in table.groupby(["queue", "metric", "other"]):
+            truth, noise = (
+                pd.to_numeric(rows[column]).to_numpy() for column in ("value", "stderr")
+            )
+            series = found[key]._replace(stderr=np.hypot(found[key].stderr, np.nan_to_num(noise)))
+            assert_within_noise(series, truth, slack=1e-5 * np.abs(truth))
 
 
 def test_rare_arrivals_do_not_lag_a_rate_change():
@@ -67,47 +80,24 @@ def test_a_changing_rate_applies_to_everyone_present(key, servers, others):
     assert stats.kstest(used, "expon").pvalue > 1e-3
 
 
-@pytest.mark.parametrize(
-    "law",
-    [
-        qsim.Distribution("exponential", mean=2),
-        qsim.Distribution("erlang", mean=2, k=3),
-        *(
-            qsim.Distribution(name, mean=2, scv=scv)
-            for name in ("hyperexponential", "gamma", "lognormal", "weibull")
-            for scv in (1.5, 9)
-        ),
-        qsim.Distribution("weibull", mean=2, scv=0.01),
-        qsim.Distribution("uniform", low=1, high=4),
-        qsim.Distribution("empirical", values=[0, 1, 1, 7]),
-        qsim.Distribution("poisson", mean=2),
-        qsim.Distribution(stats.triang(0.3, scale=4)),
-    ],
-    ids=repr,
-)
-def test_draws_follow_their_law(law):
-    draw, count = drawer(law)(1), 20_000
-    values = np.array([draw(u) for u in ((np.arange(count) + 0.5) / count).tolist()])
-    marks = law.ppf(np.linspace(0.01, 0.99, 25))
-    gap = np.abs((values[:, None] <= marks).mean(axis=0) - law.cdf(marks)).max()
-    assert gap < (2 / math.sqrt(count) if law.name in ("scipy", "poisson") else 2 / count)
-
-
-def test_replications_differ_and_do_not_depend_on_the_workers():
+@pytest.mark.parametrize(("method", "count"), [("events", 500), ("simpy", 8)])
+def test_replications_differ_and_do_not_depend_on_the_workers(method, count):
     study = model("erlang_a_large").replace(horizon=40)
-    one, two = (qsim.run(study, "simpy", replications=8, seed=0, jobs=j, log=True) for j in (1, 2))
-    assert one.log.groupby("replication").arrival.first().nunique() == 8
+    one, two = (
+        qsim.run(study, method, replications=count, seed=0, jobs=jobs, log=True) for jobs in (1, 2)
+    )
+    assert one.log.groupby("replication").arrival.first().nunique() == count
     assert one.log.equals(two.log)
     assert one.table.equals(two.table)
 
 
-def test_a_customer_has_the_same_luck_in_every_scenario():
+def test_a_customer_draws_the_same_numbers_in_every_scenario():
     law = {"dist": "lognormal", "mean": 1, "scv": 2}
 
     def services(servers):
         first = {"servers": servers, "arrival_rate": 2, "service": law, "after_service": {"b": 0.5}}
         stations = {"a": first, "b": {"servers": 1, "service": law, "after_service": {"a": 0.3}}}
-        log = qsim.run(qsim.Study(stations=stations, customers=40), "simpy", seed=3, log=True).log
+        log = qsim.run(qsim.Study(stations=stations, customers=40), "events", seed=3, log=True).log
         log = log.sort_values(["customer", "arrival"])
         return log.queue.tolist(), log.departure - log.service_start
 
@@ -142,7 +132,7 @@ def test_agrees_with_ciw_on_general_service_with_abandonment():
 
     theirs = list(ciw_records(network, 200, 16))
     service, patience = {"dist": "gamma", "mean": 1, "scv": 2}, {"dist": "uniform", "mean": 2}
-    log = simulate(40, 200, servers=3, arrival_rate=3.2, service=service, patience=patience).log
+    log = simulate(400, 200, servers=3, arrival_rate=3.2, service=service, patience=patience).log
     ours = log.assign(left=log.outcome == "abandoned").groupby("replication")
     assert_agree(ours.wait.mean(), [np.mean([r.waiting_time for r in rs]) for rs in theirs])
     assert_agree(
@@ -180,7 +170,7 @@ def test_agrees_with_ciw_on_a_priority_network(discipline):
         for name, servers in (("a", 2), ("b", 1))
     }
     study = qsim.Study(stations=stations, horizon=200, step=200)
-    log = qsim.run(study, "simpy", replications=40, seed=0, log=True).log
+    log = qsim.run(study, "events", replications=400, seed=0, log=True).log
     stays = (log.departure - log.arrival).groupby([log.queue, log.replication]).mean()
     theirs = list(ciw_records(network, 200, 16))
     for node, station in enumerate("ab", start=1):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import qsim
-from qsim.engines.simpy.layout import Layout
-from qsim.engines.simpy.probes import is_faithful
+from qsim.engines.general.probes import is_faithful
+from qsim.engines.general.setup import Setup
 from truth import assert_within_noise
 
 METRICS = ("abandon_probability", "wait_mean", "service_level")
@@ -17,7 +17,7 @@ CLASS = {
     "patience": {"dist": "uniform", "mean": 1},
 }
 STATIONS = {
-    # name: (station keys, the priority of the class that is followed, whether probes speak for it)
+    # name: (station keys, the priority of the class that is followed, whether it is probed)
     "resume": ({"servers": DROP, "discipline": "fcfs", "waiting_room": 2}, 2, True),
     "restart": ({"servers": DROP, "discipline": "fcfs", "when_servers_drop": "restart"}, 2, True),
     "finish": ({"servers": DROP, "discipline": "priority", "when_servers_drop": "finish"}, 2, True),
@@ -42,11 +42,11 @@ def test_probes_fare_like_a_real_customer(case):
     classes = {f"c{rank}": dict(priority=rank, arrival_rate=1.2, **CLASS) for rank in (1, 2)}
     question = {"horizon": 2.2, "times": [2], "answer_within": 0.4}
     study = qsim.Study(stations={"q": station | {"classes": classes}}, **question)
-    assert is_faithful(Layout(study.queues, study.run_out), priority - 1) == probed
+    assert is_faithful(Setup(study, study.run_out), priority - 1) == probed
     classes = classes | {"real": dict(priority=priority, arrival_times=[2], **CLASS)}
     tagged = qsim.Study(stations={"q": station | {"classes": classes}}, **question)
-    virtual = qsim.run(study, "simpy", replications=300, seed=1)
-    real = qsim.run(tagged, "simpy", replications=300, seed=2)
+    virtual = qsim.run(study, "events", replications=40_000, seed=1)
+    real = qsim.run(tagged, "events", replications=40_000, seed=2)
     for metric in METRICS:
         ours = virtual.series[f"q/c{priority}", metric, ""]
         truth = real.total_series["q/real", metric, ""]
@@ -63,7 +63,7 @@ def test_metrics_are_right_at_jumps_and_for_coarse_steps():
     }
     level = {"dist": "gamma", "mean": 1, "scv": 0.5}
     study = qsim.Study(stations={"q": desk}, horizon=6, step=1, answer_within=1, demand_level=level)
-    result, exact = qsim.run(study, "simpy", replications=1000, seed=0), qsim.run(study, "exact")
+    result, exact = qsim.run(study, "events", replications=50_000, seed=0), qsim.run(study, "exact")
     for metric in (*METRICS, "delay_probability", "blocking_probability"):
         assert_within_noise(result.series["q", metric, ""], exact.values(metric), slack=1e-3)
 
@@ -71,7 +71,7 @@ def test_metrics_are_right_at_jumps_and_for_coarse_steps():
 def test_appointments_count_at_the_nearest_output_time():
     clinic = {"servers": 1, "arrival_times": [0.2, 0.4, 2.1], "service": fixed(2)}
     study = qsim.Study(stations={"q": clinic}, horizon=3, step=1)
-    waits = qsim.run(study, "simpy", replications=2, seed=0).values("wait_mean")
+    waits = qsim.run(study, "events", replications=2, seed=0).values("wait_mean")
     np.testing.assert_allclose(waits, [0.9, np.nan, 2.1, np.nan])
 
 
@@ -80,20 +80,20 @@ def test_a_smoothed_stream_is_judged_by_its_real_customers():
         "a": {"servers": 1, "arrival_rate": 0.9, "service": fixed(1), "after_service": {"b": 1}},
         "b": {"servers": 1, "service": fixed(1)},
     }
-    result = qsim.run(qsim.Study(stations=stations, horizon=9), "simpy", replications=50, seed=0)
+    result = qsim.run(qsim.Study(stations=stations, horizon=9), "events", replications=50, seed=0)
     assert np.nanmax(result.values("wait_mean", "b")) == 0
 
 
 def flow_times(customers, replications=2, **stations):
     study = qsim.Study(stations=stations, customers=customers)
-    return qsim.run(study, "simpy", replications=replications, seed=0)
+    return qsim.run(study, "events", replications=replications, seed=0)
 
 
 def test_flow_times_agree_with_the_recursion_when_customers_overtake():
     spread = {"dist": "hyperexponential", "mean": 2, "scv": 4}
     result = flow_times(
         12,
-        600,
+        20_000,
         a={
             "servers": 3,
             "initial": 2,

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -20,9 +21,14 @@ def steps(at, values, **more):
     return {"at": at, "values": values, **more}
 
 
-def run(horizon=50, step=1, answer_within=None, **stations):
-    study = qsim.Study(stations=stations, horizon=horizon, step=step, answer_within=answer_within)
-    return qsim.run(study, "simpy", seed=0, log=True)
+def run(horizon=50, step=1, *, pools=None, study=None, **stations):
+    """One replication on `events`, after checking that `simpy` gives the same log."""
+    model = qsim.Study(
+        stations=stations, pools=pools or {}, horizon=horizon, step=step, **study or {}
+    )
+    fast, plain = (qsim.run(model, name, seed=0, log=True) for name in ("events", "simpy"))
+    pd.testing.assert_frame_equal(fast.log, plain.log)
+    return fast
 
 
 def total(result, metric, queue="q"):
@@ -75,7 +81,7 @@ def test_two_spellings_of_a_schedule_give_identical_results(rule):
             qsim.Study(
                 stations={"q": dict(servers=c, when_servers_drop=rule, **queue)}, horizon=30
             ),
-            "simpy",
+            "events",
             replications=5,
             seed=0,
         )
@@ -128,7 +134,9 @@ def test_utilisation_is_busy_time_over_staffed_time():
 
 def test_those_present_at_the_horizon_are_followed():
     result = run(
-        4, answer_within=3, q={"servers": 1, "arrival_times": [0, 1, 2], "service": fixed(4)}
+        4,
+        study={"answer_within": 3},
+        q={"servers": 1, "arrival_times": [0, 1, 2], "service": fixed(4)},
     )
     assert result.log.departure.tolist() == [4, 8, 12]
     assert [total(result, name) for name in ("arrived", "served", "present")] == [3, 1, 2]
