@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import qsim
+from qsim.engines.general import setup
 from qsim.engines.general.sampler import FITS
 
 MODELS = 400
@@ -132,7 +133,8 @@ def simulate(study, method, seed):
 
 
 @pytest.mark.parametrize("first", range(0, MODELS, 50))
-def test_the_engines_give_the_same_log_and_measures(first):
+def test_the_engines_give_the_same_log_and_measures(first, monkeypatch):
+    monkeypatch.setattr(setup, "STEPS_TO_FINISH", ((2, 200), (1, 50)))  # many are overloaded
     features = collections.Counter()
     for seed in range(first, first + 50):
         study = Drawn(seed).study()
@@ -142,9 +144,8 @@ def test_the_engines_give_the_same_log_and_measures(first):
         pd.testing.assert_frame_equal(fast.log, plain.log, **close)
         for ours, theirs in ((fast.series, plain.series), (fast.total_series, plain.total_series)):
             assert ours.keys() == theirs.keys()
-            for key in (key for key in ours if key.metric != "correlation"):
-                np.testing.assert_allclose(
-                    ours[key].value, theirs[key].value, 1e-6, 1e-8, err_msg=f"seed {seed}: {key}"
-                )
+            keys = [key for key in ours if key.metric != "correlation"]
+            values = ([found[key].value for key in keys] for found in (ours, theirs))
+            np.testing.assert_allclose(*values, 1e-6, 1e-8, err_msg=f"seed {seed}")
         assert fast.warnings == plain.warnings
     assert set(features) >= FITS - {"steady-state", "infinite-servers"}

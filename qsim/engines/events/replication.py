@@ -23,7 +23,6 @@ from qsim.engines.events.state import (
 from qsim.engines.general import draws
 from qsim.engines.general.draws import BATCH, CUSTOMER, GAP, NEVER
 from qsim.engines.general.pointers import by_pointer
-from qsim.engines.general.setup import STEPS_TO_FINISH
 from qsim.measures import records
 from qsim.measures.records import TIE
 
@@ -43,8 +42,9 @@ def replicate(state: State, keys: Ints, levels: Floats, endings: Any, ends: Ints
         _record_the_rest(s)
         if _is_out_of_room(s):
             return number
-        run.thrifty |= endings[number].cut > 0
         ends[0, number], ends[1, number] = run.visits, run.spells
+        if endings[number].cut and not run.thrifty:
+            return number + 1
         with_another = 1 + 1.5 / (number + 1)
         if with_another * max(run.visits / run.most_visits, run.spells / run.most_spells) > 1:
             return number + 1
@@ -110,7 +110,6 @@ def _begin(s: State, key: int, level: float) -> None:
 def _run(s: State, ending: Any) -> None:
     """Run until the limits say to stop."""
     run = s.run
-    factor, extra = STEPS_TO_FINISH[1] if run.thrifty else STEPS_TO_FINISH[0]
     time, last_step, steps, cut = 0.0, math.inf, 0, False
     while not _is_out_of_room(s):
         _run_instant(s, time)
@@ -120,7 +119,7 @@ def _run(s: State, ending: Any) -> None:
         if time > run.until and not (run.arrived < run.customers and run.arriving):
             if not run.watched and time > run.at_least:
                 break
-            last_step = min(last_step, factor * (steps + run.begun) + extra)
+            last_step = min(last_step, run.factor * (steps + run.begun) + run.extra)
             cut = steps + run.begun > last_step
             if cut:
                 break

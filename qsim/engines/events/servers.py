@@ -2,6 +2,7 @@
 
 import math
 
+from qsim.engines.events import sharing
 from qsim.engines.events.agenda import cancel, discard, link_before, new_job, set_timer, unlink
 from qsim.engines.events.state import (
     FINISH,
@@ -204,12 +205,16 @@ def _first_to_go(s: State, p: int) -> int:
 @inlined
 def serve(s: State, j: int) -> None:
     job = s.jobs[j]
-    timing, share = s.queues[job.queue].service, s.pools[s.links[job.link].pool].share
-    if timing != NEVER:
-        if math.isnan(job.work):
-            job.work = job.stretch * draws.draw(s.tables, timing, job.key, SERVICE + job.redraws)
-        work = job.work if share == 1 else job.work / share
-        set_timer(s, s.timers, j, draws.time_after(s.tables, timing, s.run.now, work))
+    timing = s.queues[job.queue].service
+    if timing == NEVER:
+        job.work = math.inf
+    elif math.isnan(job.work):
+        job.work = job.stretch * draws.draw(s.tables, timing, job.key, SERVICE + job.redraws)
+    if s.queues[job.queue].sharers != NONE:
+        sharing.line_up(s, j)
+        note_change(s, job.queue)
+    else:
+        set_timer(s, s.timers, j, draws.time_after(s.tables, timing, s.run.now, job.work))
 
 
 @inlined
@@ -217,7 +222,7 @@ def stop_serving(s: State, j: int, completed: bool) -> None:
     job, now = s.jobs[j], s.run.now
     pool = s.pools[s.links[job.link].pool]
     if job.place:
-        job.work = pool.share * _stop_timer(s, j, s.queues[job.queue].service)
+        job.work = _stop_timer(s, j, s.queues[job.queue].service)
     unlink(s, j)
     pool.in_use -= 1.0
     pool.serving -= 1
@@ -239,7 +244,10 @@ def _interrupt(s: State, j: int, restart: bool) -> None:
 def _withdraw(s: State, p: int) -> None:
     """Interrupt those whose servers have broken down or gone off duty."""
     pool = s.pools[p]
-    if pool.drop != FINISH:
+    if pool.by_all:
+        if not pool.working:
+            _stop_sharing(s, pool.links)
+    elif pool.drop != FINISH:
         j = s.jobs[pool.job].previous
         while j != pool.job:
             server, before = s.jobs[j].server, s.jobs[j].previous
@@ -282,16 +290,24 @@ def _review(s: State, p: int) -> None:
 def _share_out(s: State, p: int) -> None:
     """Processor sharing: each of n customers gets min(1, servers / n) of a server."""
     pool = s.pools[p]
-    before, share = pool.share, min(1.0, pool.working / pool.serving) if pool.serving else 1.0
-    pool.share, j = share, s.jobs[pool.job].next
-    while share != before and j != pool.job:
-        if s.jobs[j].place:
-            s.jobs[j].work = before * _stop_timer(s, j, s.queues[s.jobs[j].queue].service)
-        serve(s, j)
-        j = s.jobs[j].next
-    link = pool.links
+    share, link = min(1.0, pool.working / pool.serving) if pool.serving else 1.0, pool.links
     while link != NONE:
+        sharing.catch_up(s, s.links[link].queue)
+        sharing.set_timers(s, s.links[link].queue, share)
         set_level(s, link, SHARING, s.links[link].serving * (1 - share), s.run.now)
+        link = s.links[link].next_in_pool
+    pool.share = share
+
+
+@inlined
+def _stop_sharing(s: State, link: int) -> None:
+    """The last server has gone, so everyone waits."""
+    while link != NONE:
+        queue = s.queues[s.links[link].queue]
+        sharing.catch_up(s, s.links[link].queue)
+        while s.links[link].serving:
+            s.jobs[s.jobs[queue.sharers].next].work -= queue.attained
+            _interrupt(s, s.jobs[queue.sharers].next, False)
         link = s.links[link].next_in_pool
 
 

@@ -32,7 +32,7 @@ class Events(Simulator):
 
 
 class EventsEngine(Engine):
-    """Compiled code allocates nothing: a replication that runs out of room is repeated with more."""
+    """A replication that runs out of room in the arrays is repeated with larger ones."""
 
     def __init__(self, setup: Setup) -> None:
         self.model, self.of_thread = Model(setup), threading.local()
@@ -46,6 +46,7 @@ class EventsEngine(Engine):
             state, ends = self.of_thread.state, np.empty((2, len(keys)), np.int64)
             for name, value in limits._asdict().items():
                 state.run[name] = value
+            state.run.factor, state.run.extra = limits.steps_to_finish
             endings = blank(len(keys), ENDING)
             done = replicate(state, keys, levels, endings, ends)
             if not done:
@@ -53,7 +54,7 @@ class EventsEngine(Engine):
                 continue
             visits, spells = ends[:, done - 1]
             records = Records(state.visits[:visits], state.spells[:spells], *ends[:, :done])
-            limits = limits._replace(thrifty=bool(state.run.thrifty))
+            limits = limits._replace(thrifty=limits.thrifty or bool(endings.cut[done - 1]))
             yield Batch(records, endings[:done])
             keys, levels = keys[done:], levels[done:]
 

@@ -45,16 +45,18 @@ JOB = _row(
 - `place` is its place in a heap of timers, or 0. Within an instant, timers go by `order`.
 - `work` and `patience` are NaN until they are drawn, and `stretch` is a varying mean service time.
 - `server` is the row of its machine; while it is blocked, it is its turn among the blocked.
+- `up` says that a machine works, or that a customer who shares a processor has been given a timer.
+- A machine is `held` if someone in service has it.
 - `kept` is its first hold, and a hold's `kept` is the next.
 
 The job with a queue's number heads its line, and is the timer of its outside arrivals.
 """
 
 QUEUE = _row(
-    "total lost_digits",
+    "total lost_digits attained counted",
     "station group priority discipline when_full next_class next_rival links links_end routes "
     "abandon_routes routes_end balk balk_end releases releases_end listed listed_end initial "
-    "arrival service patience batch turnaround service_mean "
+    "arrival service patience batch turnaround service_mean sharers "
     "waiting stream batches cell",
     "contested keeps_server direct quiet changed",
 )
@@ -63,6 +65,7 @@ QUEUE = _row(
 - `direct` says that nothing else in an instant can affect who gets a free server.
 - `quiet` says that a departure matters to nobody else unless someone waits in this queue.
 - `total`, `lost_digits`, `stream`, `batches` and `cell` say how far its arrivals have got.
+- `sharers` heads those in service under processor sharing, who had `attained` at time `counted`.
 """
 
 POOL = _row(
@@ -88,12 +91,12 @@ SHARING, in that order."""
 TIMER = _row("time", "job")
 
 RUN = _row(
-    "until followed customers at_least at_most now end_of_instant level",
+    "until followed customers at_least at_most factor extra now end_of_instant level",
     "queues pools stations links clocks most_jobs most_visits most_spells visits spells "
     "jobs live unused begun watched arrived arriving blocked turns changed joined moving",
     "latecomers thrifty rounds crowded",
 )
-"""The fields of `Limits`, the lengths of the arrays and of the lists in them, and counters.
+"""The limits, the lengths of the arrays and of the lists in them, and counters.
 
 `jobs` rows have been used so far, `live` are in use, and `unused` is the first that is free again.
 `crowded` says that the replication needs more jobs than there are.

@@ -69,6 +69,7 @@ class Model:
         queue, (served, abandoned) = self.setup.queues[number], self.setup.routes[number]
         links = ({"queue": number, "pool": self._pools[name]} for name in queue.pools)
         when_full = _WHEN_FULL.get(queue.when_full) if queue.has_room_limit else None
+        sharing = queue.discipline == "processor-sharing"
         return {
             **self.setup.timings[number]._asdict(),
             **_append("links", self.links, links),
@@ -81,6 +82,7 @@ class Model:
             "priority": queue.priority,
             "discipline": _DISCIPLINES.get(queue.discipline, state.FCFS),
             "when_full": when_full or state.LEAVE,
+            "sharers": _append("job", self.clocks, [{}])["job"] if sharing else NONE,
             "initial": queue.initial,
             "contested": queue.has_room_limit or bool(queue.balk),
             "keeps_server": queue.keeps_server,

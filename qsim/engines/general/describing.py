@@ -29,7 +29,7 @@ def describe(setup: Setup, *, long_run: bool = False) -> System:
         low, high = _narrow_windows(setup, points)
         # Arrivals that may fall only at certain times would be missed by a narrow window.
         low[list(timetabled)], high[list(timetabled)] = nearest_point(points, study.end)
-    means = [1 / rate for queue in setup.queues if 0 < (rate := float(queue.service_rate(0.0)))]
+    means = [1 / rate for queue in setup.queues if (rate := float(queue.service_rate(0.0))) > 0]
     return System(
         lines=[
             Line(

@@ -117,4 +117,4 @@ def by_pointer(arrays: Arrays) -> Arrays:
 
 
 if not config.DISABLE_JIT:
-    by_pointer = intrinsic(_bundle)  # noqa: F811
+    by_pointer = intrinsic(_bundle)

@@ -250,9 +250,9 @@ class _OverCustomers:
             records, endings = batch
             missing = endings.customers < self.customers
             unfinished = (endings.watched > 0) & (endings.cut == 0)
-            if valid < math.inf and not last:
-                if (missing & (endless | (endings.arriving > 0)) | unfinished).any():
-                    return None
+            outlasts = (missing & (endless | (endings.arriving > 0)) | unfinished).any()
+            if outlasts and valid < math.inf and not last:
+                return None
             found = _settle_open_visits(system, batch, block.first + first, sample.warnings)
             sample.warnings += [text if "deadlock" in text else _UNFINISHED for text in found]
             sample.warnings += [_MISSING] * bool(missing.any())

@@ -55,6 +55,10 @@ class Limits(NamedTuple):
     thrifty: bool = False
     """Whether to give up sooner on customers who do not leave."""
 
+    @property
+    def steps_to_finish(self) -> tuple[int, int]:
+        return STEPS_TO_FINISH[self.thrifty]
+
 
 ENDING = np.dtype(
     [("known", "f8"), ("customers", "i8"), ("arriving", "i8"), ("watched", "i8"), ("cut", "i8")]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from qsim.engines.general import draws
 from qsim.engines.general.draws import BATCH, CUSTOMER, GAP, NEVER
 from qsim.engines.general.sampler import check_visits
-from qsim.engines.general.setup import STEPS_TO_FINISH, Limits, Setup
+from qsim.engines.general.setup import Limits, Setup
 from qsim.engines.simpy.agenda import ARRIVAL, STAFFING, Agenda
 from qsim.engines.simpy.customers import Customers
 from qsim.engines.simpy.state import Customer, Doing, Level, Pool, Queue, Station
@@ -58,7 +58,7 @@ class Replication:
             if time > limits.until and not (self.arrived < limits.customers and self.arriving):
                 if not customers.watched and time > limits.at_least:
                     break
-                factor, extra = STEPS_TO_FINISH[limits.thrifty]
+                factor, extra = limits.steps_to_finish
                 last_step = min(last_step, factor * work + extra)
                 if cut := work > last_step:
                     break
