@@ -56,6 +56,4 @@ def add_totals(
             for level, wait in known[key].items():
                 estimates.add_total(percentile_name("wait", level), wait, row)
     if study.at_horizon == "stop" and study.clock == "continuous":
-        estimates.notes.append(
-            'the totals leave out waits; at_horizon = "stop" needs events for those'
-        )
+        estimates.notes.append('its totals have no waits under at_horizon = "stop"; use events')

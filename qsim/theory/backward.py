@@ -18,7 +18,7 @@ from qsim.compiled.cubics import Cubic, shifted
 from qsim.compiled.rules import departure_rate, in_service
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
-from qsim.theory.series import lag_factors, step_length, term_weights
+from qsim.theory.series import MOST_TERMS, lag_factors, step_length, term_weights
 
 _TOLERANCE = 1e-10
 _NEGLIGIBLE = 1e-14
@@ -96,7 +96,7 @@ def _go_back(
 ) -> None:
     """Carry y back by `span`, from `age` into a cell. Its first `held` entries do not change."""
     width, constant = len(y), _is_constant(cubics)
-    line = width - servers
+    line, poisson = width - servers, np.empty(MOST_TERMS)
     while span > 0:
         low = held
         while low < servers and y[low] < _NEGLIGIBLE:
@@ -113,7 +113,7 @@ def _go_back(
         )
         length = step_length(span, norms)
         rate = max(norms[0], 0.5 / length)
-        weights = term_weights(rate, length, norms, _TOLERANCE)
+        weights = poisson[: term_weights(rate, length, norms, _TOLERANCE, poisson)]
         change = _sum_series(y, low, servers, service, abandon, gain, rate, weights, constant, work)
         age, span = age - length, span - length
         if constant and change * span <= _TOLERANCE * length:  # it has settled

@@ -13,11 +13,13 @@ import math
 import numpy as np
 
 from qsim.compiled.cubics import Cubic
+from qsim.compiled.lanes import item, store
 from qsim.core.arrays import Floats
 from qsim.core.compile import kernel
 
 MOST_EVENTS = 400.0
 """The largest Λh of one step: exp(−Λh) is then far from underflow."""
+MOST_TERMS = 1040
 
 
 def multiply(first: Floats, second: Floats) -> Floats:
@@ -28,33 +30,35 @@ def multiply(first: Floats, second: Floats) -> Floats:
     return terms
 
 
-@kernel
+@kernel(inner=True, _nrt=False)
 def step_length(span: float, norms: Cubic) -> float:
     """An equal part of `span` over which the series does not cancel.
 
     `norms[m]` bounds the rate of leaving a state under Qₘ.
     """
-    parts = span * norms[0] / MOST_EVENTS
-    for power in range(1, 4):
-        parts = max(parts, span * norms[power] ** (1 / (power + 1)))
-    return span / max(np.ceil(parts), 1.0)
+    fastest = max(norms[0] / MOST_EVENTS, norms[1] ** (1 / 2))
+    fastest = max(fastest, max(norms[2] ** (1 / 3), norms[3] ** (1 / 4)))
+    return span / max(np.ceil(span * fastest), 1.0)
 
 
-@kernel
-def term_weights(rate: float, length: float, norms: Cubic, tolerance: float) -> Floats:
-    """Poisson(n; `rate` × `length`) for enough terms, in fours, to leave less than `tolerance`."""
-    events = rate * length
-    weights = np.empty(4 * int(events / 2) + 240)
+@kernel(inner=True, _nrt=False)
+def term_weights(rate: float, length: float, norms: Cubic, tolerance: float, out: Floats) -> int:
+    """Fill `out` with Poisson(n; `rate` × `length`), and return the number of terms.
+
+    They come in fours, and leave less than `tolerance`. `out` must hold `MOST_TERMS`.
+    """
+    events, square = rate * length, 2 * length * length
     first, second, third = (
-        2 * norms[1] * length**2,
-        2 * norms[2] * length**3,
-        2 * norms[3] * length**4,
+        square * norms[1],
+        square * length * norms[2],
+        square * square / 2 * norms[3],
     )
     weight = math.exp(-events)
     bounds = weight, 0.0, 0.0, 0.0  # on the last four weighted terms
-    count = 0
-    while count < len(weights):
-        weights[count] = weight
+    count, total = 0, 0.0
+    while count < MOST_TERMS:
+        store(out, count, weight)
+        total += weight
         count += 1
         inverse = 1.0 / count
         weight *= events * inverse
@@ -62,15 +66,12 @@ def term_weights(rate: float, length: float, norms: Cubic, tolerance: float) -> 
         bounds = (events * bounds[0] + drift) * inverse, bounds[0], bounds[1], bounds[2]
         if count % 4 == 0 and count > events and 4 * bounds[0] + drift < tolerance:
             break
-    total = 0.0
     for term in range(count):
-        total += weights[term]
-    for term in range(count):
-        weights[term] /= total
-    return weights[:count]
+        store(out, term, item(out, term) / total)
+    return count
 
 
-@kernel
+@kernel(inner=True, _nrt=False)
 def lag_factors(term: int, rate: float) -> Cubic:
     """What multiplies Qₘ yₙ₋ₘ in the term after n = `term`, for each m."""
     unit = 1 / rate

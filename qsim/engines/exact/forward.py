@@ -9,7 +9,7 @@ from qsim.core import limits
 from qsim.core.arrays import Floats
 from qsim.engines.exact.box import ADVICE, Box
 from qsim.engines.exact.chain import Chain, Flows
-from qsim.engines.exact.propagate import advance, workspace
+from qsim.engines.exact.propagate import Workspace, advance
 
 OVERHEAD = 50
 """The fixed cost of a term of the series, as a number of states."""
@@ -46,7 +46,7 @@ class Forward:
         self.most_states = self.box.size
         self._leak_rate = tolerance / horizon
         self._most_work = limits.limit("state_updates")
-        self._scratch: Floats | None = None
+        self._scratch: Workspace | None = None
         self._on_border, self._growth, self._longest, self._steps = 0.0, 1.0, np.inf, 0
 
     def until(self, stop: float) -> Iterator[Step]:
@@ -77,7 +77,7 @@ class Forward:
 
     def _attempt(self, flows: Flows, span: float) -> tuple[Floats, float]:
         if self._scratch is None:
-            self._scratch = workspace(flows)
+            self._scratch = Workspace.of(flows)
         sums, length, terms = advance(self.masses, flows, self.now, span, self._scratch)
         self.work += STEP_UPDATES + terms * (self.box.size + OVERHEAD) * (len(flows.rows) + 2)
         if self.work > self._most_work:

@@ -1,30 +1,46 @@
 """One step of the forward equations, compiled: the series of `qsim.theory.series` on a box."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from qsim.compiled.cubics import shifted
+from qsim.compiled.cubics import Cubic, shifted
 from qsim.compiled.lanes import WIDTH, aligned, increase, item, load, repeat, store
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.engines.exact.chain import Flows
-from qsim.theory.series import lag_factors, step_length, term_weights
+from qsim.theory.series import MOST_TERMS, lag_factors, step_length, term_weights
 
 NODES = (1 + np.polynomial.legendre.leggauss(3)[0]) / 2
 """Where in a step, from 0 to 1, its distribution is summed over time."""
 
-_LAGRANGE = np.ascontiguousarray(np.linalg.inv(np.vander(NODES, increasing=True)).T)
+_LAGRANGE = tuple(map(tuple, np.linalg.inv(np.vander(NODES, increasing=True)).T.tolist()))
 _TOLERANCE = 1e-13
 _RING = 5  # the terms held at once: the series looks back over four
 _LEAVING, _SUMS, _ROWS = _RING, _RING + 1, _RING + 5
 
 
-def workspace(flows: Flows) -> Floats:
+class Workspace(NamedTuple):
     """Scratch space for `advance`, which serves for any flows on the same box and offsets."""
-    return aligned(_ROWS, flows.weights.shape[1])
+
+    terms: Floats
+    """The latest terms of the series, the rate of leaving each state, and the four sums."""
+    cubics: Floats
+    places: Ints
+    """For each flow, where its weights start and its offset. The steady flows come first."""
+    shares: Floats
+    """For each term, what it adds to each of the four sums."""
+    poisson: Floats
+
+    @classmethod
+    def of(cls, flows: Flows) -> "Workspace":
+        count, terms = len(flows.rows), aligned(_ROWS, flows.weights.shape[1])
+        cubics, places = np.empty((count, 4)), np.empty((count, 2), np.int64)
+        return cls(terms, cubics, places, np.empty((MOST_TERMS, 4)), np.empty(MOST_TERMS))
 
 
 def advance(
-    masses: Floats, flows: Flows, now: float, span: float, work: Floats
+    masses: Floats, flows: Flows, now: float, span: float, work: Workspace
 ) -> tuple[Floats, float, int]:
     """Carry a distribution forward by `span`, or by an equal part of it.
 
@@ -33,14 +49,14 @@ def advance(
     the integral over the step of that quadratic times the distribution.
     """
     if flows.targets is not None:
-        return _advance_list(masses, flows, flows.targets, now - flows.start, span)
-    work[0, flows.states] = masses
-    length, terms = _sum_series(work, flows.states.start, *flows[:5], now - flows.start, span)
-    return work[_SUMS:, flows.states].copy(), length, terms
+        return _advance_list(masses, flows, flows.targets, now - flows.start, span, work)
+    work.terms[0, flows.states] = masses
+    length, terms = _sum_series(*work, flows.states.start, *flows[:5], now - flows.start, span)
+    return work.terms[_SUMS:, flows.states].copy(), length, terms
 
 
 def _advance_list(
-    masses: Floats, flows: Flows, targets: Ints, age: float, span: float
+    masses: Floats, flows: Flows, targets: Ints, age: float, span: float, work: Workspace
 ) -> tuple[Floats, float, int]:
     """The same series on a list of states, with a sparse matrix for each power of time."""
     from scipy import sparse
@@ -53,21 +69,25 @@ def _advance_list(
     a, b, c, d = (float(np.bincount(source, np.abs(row), 1).max()) for row in rates)
     length = step_length(span, (a, b, c, d))
     rate = max(a, 0.5 / length)
-    shares = _shares(term_weights(rate, length, (rate, b, c, d), _TOLERANCE), rate, length)
+    shares = work.shares[: _shares((rate, b, c, d), length, work.poisson, work.shares)]
     shape = len(masses), len(masses)
     powers = rates if b or c or d else rates[:1]
     matrices = [sparse.csr_array((np.append(row, -row), places), shape) for row in powers]
     sums, terms = np.zeros((4, len(masses))), [masses]
-    for term, share in enumerate(shares.T):
+    for term, share in enumerate(shares):
         sums += share[:, None] * terms[0]
         parts = zip(lag_factors(term, rate), matrices, terms, strict=False)
         terms = [terms[0] + sum(lag * (matrix @ y) for lag, matrix, y in parts), *terms[:3]]
-    return sums, length, shares.shape[1]
+    return sums, length, len(shares)
 
 
-@kernel
+@kernel(_nrt=False)
 def _sum_series(
     work: Floats,
+    local: Floats,
+    places: Ints,
+    shares: Floats,
+    poisson: Floats,
     padding: int,
     weights: Floats,
     peaks: Floats,
@@ -78,57 +98,59 @@ def _sum_series(
     span: float,
 ) -> tuple[float, int]:
     count, width = len(rows), weights.shape[1]
-    local, places = np.empty((count, 4)), np.empty((count, 2), np.int64)
-    steady, varying = 0, count  # the steady flows are listed from the front, the rest from the back
+    steady, varying = count - count, count  # a literal 0 would compile `_add_terms` twice
     linear = square = cube = rate = 0.0
     for flow in range(count):
         a, b, c, d = shifted(cubics[flow], age)
-        if b == 0 and c == 0 and d == 0:
+        if (b == 0) & (c == 0) & (d == 0):
             place, steady = steady, steady + 1
         else:
             place = varying = varying - 1
-        local[place, 0], local[place, 1], local[place, 2], local[place, 3] = a, b, c, d
-        places[place, 0], places[place, 1] = rows[flow] * width, offsets[flow]
-        peak = peaks[rows[flow]]
+        store(local, 4 * place, a)
+        store(local, 4 * place + 1, b)
+        store(local, 4 * place + 2, c)
+        store(local, 4 * place + 3, d)
+        store(places, 2 * place, item(rows, flow) * width)
+        store(places, 2 * place + 1, item(offsets, flow))
+        peak = item(peaks, item(rows, flow))
         linear, square, cube = linear + abs(b) * peak, square + abs(c) * peak, cube + abs(d) * peak
     for x in range(padding, width - padding, WIDTH):
         leaving = repeat(0.0)
         for flow in range(count):
-            leaving += local[flow, 0] * load(weights, places[flow, 0] + x)
+            leaving += item(local, 4 * flow) * load(weights, item(places, 2 * flow) + x)
         store(work, _LEAVING * width + x, leaving)
         for row in range(_SUMS, _ROWS):
             store(work, row * width + x, repeat(0.0))
     for x in range(padding, width - padding):
-        rate = max(rate, work[_LEAVING, x])
+        rate = max(rate, item(work, _LEAVING * width + x))
     length = step_length(span, (rate, linear, square, cube))
     rate = max(rate, 0.5 / length)
-    poisson = term_weights(rate, length, (rate, linear, square, cube), _TOLERANCE)
-    shares = _shares(poisson, rate, length)
-    _add_terms(work, padding, weights, places, local, steady, rate, shares)
-    return length, len(poisson)
+    terms = _shares((rate, linear, square, cube), length, poisson, shares)
+    _add_terms(work, padding, weights, places, local, steady, rate, shares, terms)
+    return length, terms
 
 
-@kernel
-def _shares(poisson: Floats, rate: float, length: float) -> Floats:
-    """What each term adds to each of the four sums.
+@kernel(inner=True, _nrt=False)
+def _shares(norms: Cubic, length: float, poisson: Floats, shares: Floats) -> int:
+    """Fill in what each term adds to each of the four sums, and return the number of terms.
 
     Over a step with a = Λh, ∫ sᵐ Poisson(n; as) ds = (n + 1)…(n + m) P(N > n + m) / aᵐ⁺¹.
     """
-    count, events = len(poisson), rate * length
-    shares = np.zeros((4, count))
+    rate, events = norms[0], norms[0] * length
+    count = term_weights(rate, length, norms, _TOLERANCE, poisson)
     tail = next_tail = last_tail = 0.0
     for term in range(count - 1, -1, -1):
         linear = (term + 1) / events
-        moments = tail, linear * next_tail, linear * (term + 2) / events * last_tail
-        shares[0, term] = poisson[term]
+        first, second = linear * next_tail, linear * (term + 2) / events * last_tail
+        store(shares, 4 * term, item(poisson, term))
         for node in range(3):
-            for power in range(3):
-                shares[node + 1, term] += _LAGRANGE[node, power] * moments[power] / rate
-        tail, next_tail, last_tail = tail + poisson[term], tail, next_tail
-    return shares
+            a, b, c = _LAGRANGE[node]
+            store(shares, 4 * term + node + 1, (a * tail + b * first + c * second) / rate)
+        tail, next_tail, last_tail = tail + item(poisson, term), tail, next_tail
+    return count
 
 
-@kernel(_nrt=False)
+@kernel(inner=True, _nrt=False)
 def _add_terms(
     work: Floats,
     padding: int,
@@ -138,9 +160,10 @@ def _add_terms(
     steady: int,
     rate: float,
     shares: Floats,
+    terms: int,
 ) -> None:
     """Make each term from the four before it, and add every four to the sums."""
-    width, terms = weights.shape[1], shares.shape[1]
+    width = weights.shape[1]
     for term in range(terms - 1):
         unit, first, second, third = lag_factors(term, rate)
         new, now = (term + 1) % _RING * width, term % _RING * width
@@ -166,7 +189,7 @@ def _add_terms(
             if term % 4 == 2:
                 one, two = load(work, older + x), load(work, past + x)
                 for row in range(4):
-                    at = row * terms + term
-                    added = item(shares, at - 2) * one + item(shares, at - 1) * two
-                    added += item(shares, at) * here + item(shares, at + 1) * value
+                    at = 4 * term + row
+                    added = item(shares, at - 8) * one + item(shares, at - 4) * two
+                    added += item(shares, at) * here + item(shares, at + 4) * value
                     increase(work, (_SUMS + row) * width + x, added)
