@@ -17,7 +17,8 @@ def follow(study: Study, queue: int, sums: Sums, windows: Sequence[tuple[int, Fl
 
     They are what was seen, plus what those present at the horizon can expect, less the same at the
     end of the warm-up. `windows` are the distributions at those two times, the earlier first: the
-    least count, and the probabilities from there.
+    least count, and the probabilities from there. "served_waiting", the time spent waiting by
+    those who go on to be served, gives "served_wait" in the same way.
     """
     width = max(least + len(masses) for least, masses in windows)
     times = [study.warm_up or 0.0, study.end]
@@ -29,6 +30,9 @@ def follow(study: Study, queue: int, sums: Sums, windows: Sequence[tuple[int, Fl
         float(np.diff(np.vecdot(table, more_than))[0])
         for table in (tables.abandon_probability, tables.finite_wait, tables.stranded)
     )
+    if "served_waiting" in sums and tables.served_wait is not None:
+        to_come = np.diff(np.vecdot(tables.served_wait, more_than))[0]
+        sums["served_wait"] = max(sums["served_waiting"] + to_come, 0)
     endless = stranded > STRANDED * (sums["admitted"] + 100 * more_than[0].sum())
     sums["abandons"] = min(max(sums["abandoned"] + abandons, 0), sums["admitted"])
     sums["wait"] = np.inf if endless else max(sums["waiting"] + wait, 0)

@@ -62,6 +62,7 @@ class States:
         self.queues = queues
         self._ahead: dict[int, Any] = {}
         self._busy: dict[int, Any] = {}
+        self._found: tuple[int, Finding] | None = None
 
     @classmethod
     def over_time(cls, study: "Study", rates: "Rates", counts: Any) -> "States":
@@ -99,6 +100,13 @@ class States:
 
         A move within a station is never blocked, but the customer may balk.
         """
+        if source != OUTSIDE or earlier:
+            return self._find(queue, source, earlier)
+        if self._found is None or self._found[0] != queue:
+            self._found = queue, self._find(queue, OUTSIDE, 0)
+        return self._found[1]
+
+    def _find(self, queue: int, source: int, earlier: int) -> Finding:
         network, servers = self.network, self.servers[queue]
         own = ahead = present = earlier  # how far the numbers found are from those of the state
         room: Any = 1.0

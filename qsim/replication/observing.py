@@ -1,6 +1,7 @@
 """From a block's raw sample to each replication's value of each metric that is an average."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from qsim.core.arrays import Floats
 from qsim.model.features import MARKOVIAN
 from qsim.model.markov import States, routes_into
 from qsim.model.study import Study
-from qsim.replication.simulator import Lookup, Ratio, Sample
+from qsim.replication.simulator import Lookup, Numbers, Ratio, Sample
 from qsim.results.estimates import Key
 from qsim.results.metrics import METRICS
 from qsim.theory.station import flows_by_state, look_up
@@ -53,7 +54,7 @@ class Observer:
     ) -> dict[str, Ratio]:
         """What an observer sees at a queue, and what the customers who come to it meet."""
         queue, outsider = self.study.queues[number], at.finding(number)
-        all_busy, full = outsider.all_busy, np.broadcast_to(outsider.room == 0, at.counts[0].shape)
+        all_busy, full = outsider.all_busy, _filled(outsider.room == 0, outsider.all_busy.shape)
         if queue.discipline != "preemptive-priority" and at.network.ahead.max() >= 0:
             all_busy = at.present(number) >= at.servers[number]
         found = {"waiting": Ratio(at.waiting(number)), "busy": Ratio(at.busy(number))}
@@ -73,7 +74,7 @@ class Observer:
 
         assert self.rates is not None
         flows = flows_by_state(at, number, self.rates, 1.0 if level is None else level, tables)
-        flows = {name: np.broadcast_to(flow, full.shape) for name, flow in flows.items()}
+        flows = {name: _filled(flow, all_busy.shape) for name, flow in flows.items()}
         found["delay_probability"] = Ratio(flows["delayed"], flows["offered"])
         if queue.has_room_limit or queue.balk:
             found["blocking_probability"] = Ratio(flows["refused"], flows["offered"])
@@ -81,6 +82,10 @@ class Observer:
             among = "admitted" if metric == "wait_mean" else "offered"
             found[metric] = Ratio(flows[metric], flows[among])
         return found
+
+
+def _filled(values: Any, shape: tuple[int, ...]) -> Numbers:
+    return values if np.shape(values) == shape else np.full(shape, values)
 
 
 def _by_level(metric: str, ratio: Ratio, level: Floats | None) -> Ratio:

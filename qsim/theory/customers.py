@@ -144,10 +144,10 @@ def has_customer_tables(study: Study, queue: int) -> bool:
     )
 
 
-def has_steady_station(study: Study, queue: int) -> bool:
-    """Whether a queue's servers and its rates of service and abandonment never change."""
+def has_served_wait(study: Study, queue: int) -> bool:
+    """Whether some abandon a queue whose servers and rates of departure never change."""
     own = study.queues[queue]
-    return None not in (own.servers.constant, own.service_rate.constant, own.abandon_rate.constant)
+    return all(curve.constant for curve in (own.servers, own.service_rate, own.abandon_rate))
 
 
 def customer_tables(

@@ -127,16 +127,17 @@ def flows_by_state(
     every higher number, and a lone row for every time.
     """
     sums: Sums = {}
+    own = at.counts[queue].astype(np.intp) if tables else 0
     for rate, found in at.inflows(queue, rates, level):
         terms = {"offered": rate, "delayed": rate * found.delayed}
         terms["admitted"] = rate if np.isscalar(found.admitted) else rate * found.admitted
         terms["refused"] = 0.0 if np.isscalar(found.admitted) else rate - terms["admitted"]
-        others = (at.counts[queue] + found.shift).astype(np.intp) if tables else None
+        others = own + found.shift if tables and found.shift else own
         for name, table in tables.items():
             values = look_up(table, others)
             if np.isinf(table[:, -1]).any():
                 values[np.broadcast_to(terms["admitted"] == 0, values.shape)] = 0.0
-            terms[name] = terms["admitted"] * values
+            terms[name] = np.multiply(values, terms["admitted"], out=values)
         sums = {name: sums[name] + term for name, term in terms.items()} if sums else terms
     return sums
 

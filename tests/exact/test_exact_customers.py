@@ -185,3 +185,9 @@ def test_members_of_a_batch_balk_and_are_refused_one_by_one():
     for metric, value in expected.items():
         check(result.series["desk", metric, ""], value, 1e-8)
     assert result.distributions["desk"].probabilities[0] == pytest.approx(p)
+
+
+def test_balking_keeps_an_overloaded_station_stable():
+    result = run({"desk": station(arrival_rate=3, balk=[0.5, 0.75])})
+    p = np.append([1, 3], 4.5 * 0.75 ** np.arange(200))
+    check(result.series["desk", "mean", ""], np.average(np.arange(202), weights=p), 1e-6)

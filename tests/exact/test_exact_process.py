@@ -112,3 +112,21 @@ def test_a_process_that_runs_away_meets_the_limit(monkeypatch):
         run({"n": 0}, Jump({"n": 1}, lambda t, x: 1.0), over="steady-state")
     with pytest.raises(qsim.LimitError):
         run({"n": 5}, Jump({"n": 1}, lambda t, x: x["n"] ** 2))
+
+
+@pytest.mark.parametrize("method", ["exact", "uniformization"])
+@pytest.mark.parametrize(
+    "window",
+    [
+        lambda t: 20.0 * ((t >= 9.25) & (t < 9.5)),
+        lambda t: 500.0 * ((t >= 17.31) & (t < 17.32)),
+        lambda t: 1000 / math.sqrt(math.pi) * np.exp(-(((t - 13.37) / 0.005) ** 2)),
+    ],
+)
+def test_a_window_that_shows_only_far_from_the_start(method, window):
+    come = qsim.Jump({"n": 1}, lambda t, x: 10.0 * (t < 4))
+    leave = qsim.Jump({"n": -1}, lambda t, x: np.maximum(x["n"] - 5, 0) * window(t))
+    study = qsim.Study(process=qsim.JumpProcess({"n": 0}, [come, leave]), horizon=24, step=1)
+    result = qsim.run(study, method, replications=400, seed=1)
+    error = 1e-5 if method == "exact" else 0.1  # four standard errors
+    assert result.values("mean")[-1] == pytest.approx(5 + 35 * math.exp(-5), abs=error)

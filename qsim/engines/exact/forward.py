@@ -76,7 +76,7 @@ class Forward:
                 self._move(self.box.fitted(self.masses, negligible, self._growth, trim=True))
 
     def _attempt(self, flows: Flows, span: float) -> tuple[Floats, float]:
-        if self._scratch is None:
+        if self._scratch is None or len(self._scratch.places) != len(flows.rows):
             self._scratch = Workspace.of(flows)
         sums, length, terms = advance(self.masses, flows, self.now, span, self._scratch)
         self.work += STEP_UPDATES + terms * (self.box.size + OVERHEAD) * (len(flows.rows) + 2)

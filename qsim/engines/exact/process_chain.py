@@ -33,6 +33,7 @@ class ProcessChain(Chain):
         self.start, self._changes = process.initial[free], process.changes[:, free]
         self._spread = np.linalg.lstsq(self._changes, process.changes)[0].T
         self._box: Box | None = None
+        self._counted: tuple[Box, Ints] | None = None
         self._steady: Flows | None = None
         self._timeless: Flows | None = None
         self._span, self._latest = np.inf, np.empty(0)
@@ -45,7 +46,9 @@ class ProcessChain(Chain):
         return Box(tuple(axes))
 
     def counts(self, box: Box) -> Ints:
-        return np.maximum(np.rint(self._implied(box)), 0).astype(np.int64)
+        if self._counted is None or self._counted[0] is not box:
+            self._counted = box, np.maximum(np.rint(self._implied(box)), 0).astype(np.int64)
+        return self._counted[1]
 
     def flows(self, box: Box, now: float, stop: float) -> Flows:
         if box is not self._box:
@@ -140,9 +143,7 @@ class ProcessChain(Chain):
         return Flows(weights, peaks, np.arange(len(rows)), offsets, cubics, states, start, stop)
 
     def _fault(self, jump: int, counts: Floats, rate: float, time: float | None) -> ModelError:
-        self.process.rates(
-            time or 0.0, counts[:, None]
-        )  # if the function raises, that is the error
+        self.process.rates(time or 0.0, counts[:, None])  # if this raises, that is the error
         state = ", ".join(f"{n} = {c:.0f}" for n, c in zip(self.process.names, counts, strict=True))
         advice = "a rate must be finite and not negative"
         if 0 < rate < np.inf:

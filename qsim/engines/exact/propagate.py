@@ -21,7 +21,7 @@ _LEAVING, _SUMS, _ROWS = _RING, _RING + 1, _RING + 5
 
 
 class Workspace(NamedTuple):
-    """Scratch space for `advance`, which serves for any flows on the same box and offsets."""
+    """Scratch space for `advance`, which serves for as many other flows on the same box."""
 
     terms: Floats
     """The latest terms of the series, the rate of leaving each state, and the four sums."""

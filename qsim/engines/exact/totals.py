@@ -16,7 +16,7 @@ from qsim.model.study import Study
 from qsim.theory.customers import (
     customer_tables,
     has_customer_tables,
-    has_steady_station,
+    has_served_wait,
 )
 from qsim.theory.station import look_up
 from qsim.theory.totals import Sums, staffed_time
@@ -34,16 +34,13 @@ class Totals:
     def __init__(self, study: Study, chain: NetworkChain) -> None:
         self.study, self.chain = study, chain
         self.followed = [q for q in range(len(study.queues)) if has_customer_tables(study, q)]
-        self._expected: dict[int, dict[str, float]] = {}  # sums of tables over those admitted
-        for queue in self.followed if study.at_horizon == "follow" else ():
-            names = ["answered"] * (study.answer_within is not None)
-            if study.queues[queue].abandon_rate.constant and has_steady_station(study, queue):
-                names.append("served_wait")
-            if names:
-                self._expected[queue] = dict.fromkeys(names, 0.0)
+        timed = study.at_horizon == "follow" and study.answer_within is not None
+        self._answered = dict.fromkeys(self.followed * timed, 0.0)
+        self._served_waiting = {q: 0.0 for q in self.followed if has_served_wait(study, q)}
+        self._gauges: tuple[Box, dict[int, Floats]] | None = None
         self._entries: dict[tuple[int, int], list[int]] = defaultdict(list)
         for number, event in enumerate(chain.events):
-            if event.target in self._expected and event.outcome == "admitted":
+            if event.target in self._answered and event.outcome == "admitted":
                 self._entries[chain.rows[number], event.target].append(number)
         self._events, self._time = np.zeros(len(chain.events)), np.zeros(len(chain.weights))
         self._spans: list[tuple[float, float]] = []
@@ -59,6 +56,12 @@ class Totals:
             found = step.box.marginal(step.sums * weights[row], target)
             least = step.box.axes[target].first - (self.chain.weights[row].queue == target)
             self._found[row, target].append((least, found))
+        if self._served_waiting:
+            if not self._gauges or self._gauges[0] is not step.box:
+                self._gauges = step.box, {q: self._gauge(step.box, q) for q in self._served_waiting}
+            time_spent = step.sums.sum(axis=0)
+            for queue, gauge in self._gauges[1].items():
+                self._served_waiting[queue] += float(time_spent @ gauge)
         if len(self._spans) == _BATCH:
             self._sum_up()
 
@@ -91,15 +94,25 @@ class Totals:
                 target[name] += number * event.size
         for queue, own in enumerate(sums[:count]):
             own["busy"], own["waiting"] = np.maximum(self._time[[queue, count + queue]], 0)
-            own |= {"staffed": staffed[queue]} | self._expected.get(queue, {})
-            if "answered" in own:
-                own["answered"] = min(own["answered"], own["admitted"])
+            own["staffed"] = staffed[queue]
+            if queue in self._answered:
+                own["answered"] = min(self._answered[queue], own["admitted"])
+            if queue in self._served_waiting:
+                own["served_waiting" if self._ends else "served_wait"] = self._served_waiting[queue]
             if self._ends:
                 least, masses = self._ends[-1][queue]
                 own["present"] = least + masses @ np.arange(len(masses))
                 if queue in self.followed and study.at_horizon == "follow":
                     follow(study, queue, own, [end[queue] for end in self._ends])
         return sums[:count]
+
+    def _gauge(self, box: Box, queue: int) -> Floats:
+        """In each state, the mean number who are waiting in the queue and will be served."""
+        own, counts = self.study.queues[queue], box.grids[queue]
+        servers, drain = own.servers(0.0), own.servers(0.0) * own.service_rate(0.0)
+        waiting = np.maximum(counts - servers, 0).astype(np.int64)
+        chances = drain / (drain + own.abandon_rate(0.0) * np.arange(1, waiting.max() + 1))
+        return np.broadcast_to(np.append(0, chances.cumsum())[waiting], box.shape).ravel()
 
     def _sum_up(self) -> None:
         if not self._spans:
@@ -113,22 +126,19 @@ class Totals:
         self._time += weighted.sum(axis=(0, 1))
         self._events += (rates * weighted[..., self.chain.rows]).sum(axis=(0, 1))
         for queue in {target for _, target in self._entries}:
-            self._expect(queue, times.ravel(), rates.reshape(times.size, -1))
+            self._answer(queue, times.ravel(), rates.reshape(times.size, -1))
         self._spans, self._weighted, self._found = [], [], defaultdict(list)
 
-    def _expect(self, queue: int, times: Floats, rates: Floats) -> None:
-        """Sum the queue's tables over those admitted in the steps since the last time."""
+    def _answer(self, queue: int, times: Floats, rates: Floats) -> None:
+        """Count those admitted in the latest steps who start service in time."""
         found = {entry: stack(rows) for entry, rows in self._found.items() if entry[1] == queue}
         largest = max(self.chain.events[n].size for entry in found for n in self._entries[entry])
         width = max(first.max() + flows.shape[1] for first, flows in found.values()) + largest
-        tables = customer_tables(self.study, queue, int(width), times)
-        for name in self._expected[queue]:
-            table = tables.service_level if name == "answered" else tables.served_wait
-            assert table is not None
-            for entry, (first, flows) in found.items():
-                counts = first[:, None] + np.arange(flows.shape[1])
-                sizes = np.array([self.chain.events[n].size for n in self._entries[entry]])
-                for member in range(sizes.max()):  # each finds those before it in its batch
-                    rate = rates[:, self._entries[entry]] @ (sizes > member)
-                    gain = rate @ np.vecdot(flows, look_up(table, counts + member))
-                    self._expected[queue][name] += gain
+        table = customer_tables(self.study, queue, int(width), times).service_level
+        assert table is not None
+        for entry, (first, flows) in found.items():
+            counts = first[:, None] + np.arange(flows.shape[1])
+            sizes = np.array([self.chain.events[n].size for n in self._entries[entry]])
+            for member in range(sizes.max()):  # each finds those before it in its batch
+                rate = rates[:, self._entries[entry]] @ (sizes > member)
+                self._answered[queue] += rate @ np.vecdot(flows, look_up(table, counts + member))

@@ -13,12 +13,31 @@ from qsim.methods.totals import add_totals
 from qsim.model.study import Study
 from qsim.model.timeline import tidy
 from qsim.results.estimates import Estimates
+from qsim.theory.process_changes import hidden_changes
 
 _FEWEST_STEPS = 50  # where a rate changes smoothly, or may do so unseen
+_MOST_SOLVES = 4
+_SAMPLED = np.array([1e-5, 0.1, 0.5, 0.9, 1 - 1e-5])  # quantiles, in the order of the states
 
 
 def solve(study: Study, tolerance: float, listed: bool) -> Estimates:
-    edges, warm_up = _edges(study), float(tidy(study.warm_up or 0.0))
+    """A JumpProcess is solved again if its rates change suddenly in the states that it reached."""
+    edges = _edges(study)
+    for _ in range(_MOST_SOLVES):
+        estimates, visited = _solve(study, tolerance, listed, edges)
+        if not (study.process and (more := hidden_changes(study.process, visited, edges))):
+            return estimates
+        edges = np.union1d(edges, more.breaks)
+    estimates.warn(
+        "the rates change suddenly at times that depend on the state, so a brief change may have "
+        "been missed; shorten the step"
+    )
+    return estimates
+
+
+def _solve(study: Study, tolerance: float, listed: bool, edges: Floats) -> tuple[Estimates, Floats]:
+    """The answer, and some of the likely states of a JumpProcess."""
+    warm_up, visited = float(tidy(study.warm_up or 0.0)), []
     chain: Chain
     if study.process:
         chain, totals = ProcessChain(study.process, study.end), None
@@ -30,6 +49,9 @@ def solve(study: Study, tolerance: float, listed: bool) -> Estimates:
         for step in forward.until(edge):
             if totals and edge > warm_up:
                 totals.take(step)
+        if study.process:
+            masses = (forward.masses * forward.box.inside).cumsum()
+            visited.append(chain.counts(forward.box)[:, masses.searchsorted(_SAMPLED * masses[-1])])
         if wanted:
             readings.take(forward.box, forward.masses)
         if totals and edge in (warm_up, study.end):
@@ -38,7 +60,7 @@ def solve(study: Study, tolerance: float, listed: bool) -> Estimates:
     if totals:
         add_totals(estimates, totals.sums())
     estimates.details.update(truncation_error=forward.error, states=forward.most_states)
-    return estimates
+    return estimates, np.hstack(visited or [[]])
 
 
 def _edges(study: Study) -> Floats:

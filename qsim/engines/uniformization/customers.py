@@ -14,7 +14,7 @@ from qsim.core.errors import LimitError
 from qsim.model.markov import States
 from qsim.model.study import Study
 from qsim.replication.simulator import Lookup
-from qsim.theory.customers import STRANDED, CustomerTables, customer_tables, has_steady_station
+from qsim.theory.customers import STRANDED, CustomerTables, customer_tables, has_served_wait
 from qsim.theory.station import flows_by_state
 from qsim.theory.totals import Sums
 
@@ -101,10 +101,8 @@ class Customers:
     def integrated(self, tables: CustomerTables, counts: Floats, levels: Floats) -> Sums:
         """The sums that need the quadrature, from `counts[node, queue, replication]`."""
         wanted = {"answered": tables.service_level}
-        if has_steady_station(self.study, self.queue):
+        if has_served_wait(self.study, self.queue):
             wanted["served_wait"] = tables.served_wait
-        if not self.study.queues[self.queue].abandon_rate.constant:
-            wanted.pop("served_wait", None)
         rows = {k: _rows(table, self.node_rows) for k, table in wanted.items() if table is not None}
         if not rows:
             return {}

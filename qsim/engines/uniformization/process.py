@@ -15,13 +15,17 @@ from qsim.engines.uniformization.cells import cut
 from qsim.engines.uniformization.clock import draw
 from qsim.model.process import JumpProcess
 from qsim.model.study import Study
+from qsim.model.timeline import Timeline
 from qsim.replication.simulator import Block, Sample, Sampler
+from qsim.theory.process_changes import depends_on_time, hidden_changes
 
 _ATTEMPTS = (3, 0.0), (9, 0.25), (33, 1.0), (129, 7.0)
 """The probes in a cell, and the share by which the bound is raised."""
 _COST = 100
 """About how many compiled events take as long as one with rates in Python."""
 _ROUNDING = 1e-12
+_MOST_PILOTS, _PILOT_SIZE, _PILOT_POINTS = 3, 32, 65
+_MOST_BREAKS = 500  # changes more frequent than this are left to the checks on the bound
 _RERUN = (
     "a rate rose above its thinning bound, so some blocks were simulated again with a safer one; "
     "a surge shorter than the step may still have been missed, so put output times around it"
@@ -37,12 +41,29 @@ class ProcessSampler(Sampler):
 
     def __init__(self, study: Study) -> None:
         self.process: JumpProcess = study.jump_process
-        timeline, self.output, salt = cut(study.timeline, study.points, study.points)
-        self.breaks = timeline.breaks
-        self.resets = salt != 0
-        self.salt = np.maximum.accumulate(salt)
-        self.shape = len(study.points), len(self.process.names)
-        self.block_size = min(2048, 2 ** max(23 - (self.shape[0] * self.shape[1]).bit_length(), 4))
+        values = len(study.points) * len(self.process.names)
+        self.block_size = min(2048, 2 ** max(23 - values.bit_length(), 4))
+        # A pilot run finds states in which to look for changes that the study's timeline missed.
+        timeline, grid = study.timeline, np.linspace(0, study.end, _PILOT_POINTS)
+        start = self.process.initial[:, None] + np.array([0.0, 1, 100])
+        for _ in range(_MOST_PILOTS * depends_on_time(self.process, start)):
+            self._cut(timeline, grid)
+            pilot = self.sample(Block(np.random.SeedSequence(0), _PILOT_SIZE, np.ones(_PILOT_SIZE)))
+            assert pilot.counts is not None
+            visited = pilot.counts.swapaxes(0, 1).reshape(len(start), -1)
+            more = hidden_changes(self.process, visited, self.breaks)
+            if not more or len(more.breaks) > _MOST_BREAKS:
+                break
+            timeline = Timeline.stack([timeline, more])
+        self._cut(timeline, study.points)
+
+    def _cut(self, timeline: Timeline, points: Floats) -> None:
+        timeline, self.output, salt = cut(timeline, points, points)
+        self.breaks, self.resets, self.salt = (
+            timeline.breaks,
+            salt != 0,
+            np.maximum.accumulate(salt),
+        )
 
     def sample(self, block: Block) -> Sample:
         keys = draw_keys(block.seed, block.size)[: block.size]
@@ -66,7 +87,7 @@ class ProcessSampler(Sampler):
         candidate or to the end of its cell, and it drops out of the arrays at the horizon.
         """
         size, events = len(keys), 0
-        counts = np.empty((*self.shape, size))
+        counts = np.empty((self.output.max() + 1, len(self.process.names), size))
         running = np.arange(size)
         state = np.repeat(self.process.initial[:, None].astype(float), size, axis=1)
         t, cell, steps = np.zeros(size), np.zeros(size, np.int64), np.zeros(size, np.uint64)
