@@ -33,8 +33,7 @@ from closures._phases.records import (
 from qsim.kit import Floats
 
 _PIECES, _RANKS = 4, 3
-_NEGLIGIBLE = 1e-4
-_COARSER = 8  # than the stations' own tolerance: these solutions are short, and only decay
+_COARSER = 16  # than the stations' own tolerance: these solutions are short, and only decay
 
 
 @part
@@ -91,7 +90,7 @@ def follow(a: Arrays, number: int, kind: int, sample: Record, trace: Floats) -> 
     run, tagged = a.run[0], len(a.stations) - 1
     a.stations[tagged] = a.stations[number]
     own, state, source = a.stations[tagged], a.state[NOW, tagged], a.state[NOW, number]
-    tolerance = run.tolerance if kind == DRAIN else min(_COARSER * run.tolerance, 0.02)
+    tolerance = run.tolerance if kind == DRAIN else min(_COARSER * run.tolerance, 0.05)
     if kind == DRAIN:
         for n in range(own.low, own.high + 1):
             for row in range(PHASE + own.phases):
@@ -102,7 +101,7 @@ def follow(a: Arrays, number: int, kind: int, sample: Record, trace: Floats) -> 
     for column in range(SUMS):
         own.sums[NOW, column] = 0.0
     cell, x, pieces, mean_service = run.cell, 0.0, 0, own.mean_service
-    h = min(math.sqrt(tolerance) * mean_service / min(own.servers + 1, own.high + 1), 1e30)
+    h = min(3 * math.sqrt(tolerance) * mean_service / min(own.servers + 1, own.high + 1), 1e30)
     scale = unstarted = blocked = wait = abandons = abandoners_wait = late = 0.0
     alive, timing = 1.0, run.within >= 0 and kind != DRAIN
     for turn in range(100_000):
@@ -122,7 +121,7 @@ def follow(a: Arrays, number: int, kind: int, sample: Record, trace: Floats) -> 
         unstarted = max(min(unstarted, blocked), 0.0)
         if timing and x >= run.within:
             timing, late = False, late + unstarted * alive
-        if (kind == SHORT and not timing) or mass - unstarted * (1 - alive) < _NEGLIGIBLE:
+        if (kind == SHORT and not timing) or mass - unstarted * (1 - alive) < tolerance**2 / 2:
             break
         while cell + 1 < len(a.breaks) and a.breaks[cell + 1] <= (run.time + x) * (1 + 1e-13):
             cell += 1

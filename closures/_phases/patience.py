@@ -63,7 +63,7 @@ def remember_arrivals(station: Record, arrived: float, start: float, end: float)
 def _lay_nodes(station: Record, nodes: Floats, longest: int, ahead: float) -> int:
     """Cut z into cells, each with its averages of A and B/A. Return their number, or 0 if A = 0."""
     table, history, decay = station.patience, station.history, station.decay
-    furthest = (longest + 6 * math.sqrt(longest) + 8) / decay
+    furthest = (longest + 3 * math.sqrt(longest) + 6) / decay
     cell, knot, count, age = station.cells - 1, 0, 0, ahead * station.closed
     place = mass = loss = width = masses = losses = 0.0
     alive = opened = survival(table, age)[0]
@@ -94,7 +94,7 @@ def _lay_nodes(station: Record, nodes: Floats, longest: int, ahead: float) -> in
             wanted = max((0.15 + 0.4 * math.sqrt(decay * place)) / decay, place / 40)
     if count == 0:
         return 0
-    nodes[_PLACE, count], nodes[_WIDTH, count] = place + 1 / decay, math.e / decay
+    nodes[_PLACE, count], nodes[_WIDTH, count] = place + 1 / decay, math.e / decay  # all beyond
     nodes[_MASS, count], nodes[_HAZARD, count] = mass, loss / mass
     return count + 1
 
@@ -108,10 +108,11 @@ def abandonment(
     `work[j, WEIGHT]` is the probability of j with room for one more, and `station.line` the mean
     length. `ahead` is the time since the history was updated.
     """
-    target = station.line
+    target, count, laid = station.line, 0, 0.0
     for _ in range(5):
         decay = station.decay
-        count = _lay_nodes(station, nodes, longest, ahead)
+        if not laid / 1.5 < decay < 2 * laid:
+            count, laid = _lay_nodes(station, nodes, longest, ahead), decay
         if count == 0:  # all are older than the longest patience
             for j in range(shortest, longest + 1):
                 work[j, LOSS] = j * 100 / station.patience[2, KNOTS - 1]
@@ -146,7 +147,7 @@ def abandonment(
         shift = (expected - target) / (slope + 0.003 * max(expected, target) + 1e-30)
         station.decay = min(max(decay * math.exp(min(max(shift, -1.0), 1.0)), 1e-3), 1e6)
         shift = math.log(station.decay / decay)
-        if abs(shift) < 0.1:
+        if abs(shift) < (0.4 if station.closed else 0.1):
             for j in range(shortest, longest + 1):
                 work[j, LOSS] = max(work[j, LOSS] - shift * work[j, _SLOPE], 0.0)
             return

@@ -15,7 +15,7 @@ from qsim.kit import Floats, kernel
 Record = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-MOST_PHASES, KNOTS, AGES, HISTORY, NODES = 128, 160, 12, 512, 256
+MOST_PHASES, KNOTS, AGES, HISTORY, NODES = 128, 112, 12, 512, 256
 
 P, EXTRA, PHASE = range(3)
 NOW, HALVES, WHOLE, PIVOTS = range(4)

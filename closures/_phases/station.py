@@ -56,7 +56,8 @@ def departure_rates(
     `LEAVING` the rate of abandonment, `SURPLUS` the mean of `EXTRA`, `CHANCE` the chance that it is
     not 0, and the `DOWN` columns the rates at which each kind of row moves to the count below.
     """
-    servers, low, high, finish = station.servers, station.low, station.high, station.rule == FINISH
+    servers, finish = station.servers, station.rule == FINISH
+    low, high = max(station.low, 0), station.high
     timed = station.knots > 0 and high > servers
     shortest = int(max(low - servers - station.most_extra, 0)) if timed else 0
     longest = int(high - servers) + 1 if timed else -1
@@ -138,7 +139,8 @@ def step(
 
     The lowest count loses what moves below it only if it is the station's `floor`.
     """
-    low, high, rows = station.low, station.high, PHASE + station.phases
+    low, high, phases = max(station.low, 0), station.high, station.phases
+    rows, speed = PHASE + phases, h * station.speed
     for n in range(low, high + 1):
         work[n, UP] = h * (station.arrival + work[n, OFFERED]) * work[n, ADMITS] * (n < high)
     # Each pivot is summed from positive terms, so that a long step loses no digits. The row
@@ -152,8 +154,8 @@ def step(
             stays = 1 + h * (row * work[n, _ENDS] + work[n, DOWN + row] * slack[row])
             pivots[n, row] = 1 / (stays + up)
             slack[row] = stays * pivots[n, row]
-        for k in range(station.phases):
-            stays = 1 + h * station.speed * station.rate[k] + down * slack[PHASE + k]
+        for k in range(phases):
+            stays = 1 + speed * station.rate[k] + down * slack[PHASE + k]
             pivots[n, PHASE + k] = 1 / (stays + up)
             slack[PHASE + k] = stays * pivots[n, PHASE + k]
     for row in range(rows):
@@ -167,14 +169,15 @@ def step(
         if row >= PHASE:
             k = row - PHASE
             fresh, held = station.start[k], station.resume[k]
-            feed = h * station.speed * (station.rate[k - 1] - station.exit[k - 1]) if k else 0.0
+            feed = speed * (station.rate[k - 1] - station.exit[k - 1]) if k else 0.0
         before, column = max(row - 1, 0), DOWN + min(row, PHASE)
         for n in range(low, high + 1):
             source = fresh * work[n, FRESH] + held * work[n, HELD] + feed * new[n, before]
             total = old[n, row] + source + carried
             new[n, row], carried = total * pivots[n, row], total * (pivots[n, row] * work[n, UP])
         carried = new[high, row]
-        for n in range(high - 1, low - 1, -1):
+        for back in range(high - low):
+            n = max(high - 1 - back, 0)
             carried = new[n, row] + (h * work[n + 1, column] * pivots[n, row]) * carried
             new[n, row] = carried
     for n in range(low, high + 1):  # the phases add up to the busy servers

@@ -92,6 +92,17 @@ def widen(own: Record, state: Floats, below: int, above: int) -> bool:
 
 
 @part
+def _narrow(own: Record, state: Floats, negligible: float) -> None:
+    """Move negligible probabilities at each end to the nearest count that is kept."""
+    while own.high > own.low and abs(state[own.high, P]) < negligible:
+        own.high -= 1
+        state[own.high, P] += state[own.high + 1, P]
+    while own.low < own.high and abs(state[own.low, P]) < negligible:
+        own.low += 1
+        state[own.low, P] += state[own.low - 1, P]
+
+
+@part
 def advance(
     a: Arrays, first: int, last: int, cell: int, x: float, ahead: float, h: float, tolerance: float
 ) -> tuple[float, float]:
@@ -100,14 +111,11 @@ def advance(
     The length is `NO_ROOM` if the arrays are too small, and 0 if no step is accurate enough.
     """
     run, stations, states, covariances = a.run[0], a.stations, a.state, a.covariance
-    edge = 0.01 * tolerance**2
+    edge = 0.02 * tolerance**2
     for number in range(first, last):
         own, state = stations[number], states[NOW, number]
-        while own.high > own.low and abs(state[own.high, P]) < 0.01 * edge:
-            own.high -= 1
-        while own.low < own.high and abs(state[own.low, P]) < 0.01 * edge:
-            own.low += 1
-        margin = 2 + (own.high - own.low) // 16
+        _narrow(own, state, edge * (1.0 if own.closed else 5 / (50 + own.high - own.low)))
+        margin = 2 + (own.high - own.low) // 32
         if not widen(own, state, margin, margin * (1 - own.closed)):
             return NO_ROOM, h
     for _ in range(200):
@@ -154,7 +162,9 @@ def advance(
             more = 4 + (own.high - own.low) // 2
             rising = (own.arrival + work[own.high, OFFERED]) * work[own.high, ADMITS] > 0
             above = more * (rising and abs(halves[own.high, P]) > edge)
-            below = more * (own.low > own.floor and abs(halves[own.low, P]) > edge)
+            below = more * (
+                own.low > own.floor and abs(halves[own.low, P]) > edge * (1 + 9 * own.closed)
+            )
             if above + below > 0:
                 cramped = True
                 if not widen(own, states[NOW, number], below, above):

@@ -15,8 +15,8 @@ _RULES = {"resume": records.RESUME, "restart": records.RESTART, "finish": record
 _MOST_COPIES = 12
 _ADDED_VARIANCE = 0.015  # by mixing two copies of the phases, over the second moment
 _UNLIMITED = 2**40
-_EARLY, _LATE = np.geomspace(1e-5, 0.1, 45), np.geomspace(0.1, 1e-7, 62)
-_LEVELS = np.concatenate([1 - _EARLY, np.linspace(0.9, 0.1, KNOTS - 107)[1:-1], _LATE])
+_EARLY, _LATE = np.geomspace(3e-5, 0.1, 32), np.geomspace(0.1, 1e-6, 44)
+_LEVELS = np.concatenate([1 - _EARLY, np.linspace(0.9, 0.1, KNOTS - 76)[1:-1], _LATE])
 _AGES = np.append(0, np.geomspace(0.03, 6, AGES - 2))  # over the mean service time
 
 
