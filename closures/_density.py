@@ -69,6 +69,9 @@ class DensityClosure(Closure):
                 _METRICS, _metrics(mean, departure, servers, threshold, a), strict=True
             ):
                 estimates.add(metric, value, queue.name)
+            estimates.add("all_busy_probability", value, queue.name)
+            if self.diffusion(mean, mean, departure) == a and not math.isclose(variance, mean):
+                estimates.warn(f"it takes the arrivals at {queue.name} to be Poisson; try stein")
         for first, second in itertools.combinations(study.queue_names, 2):
             estimates.add("covariance", 0.0, first, second)
         return estimates

@@ -1,10 +1,8 @@
 """The steady state that a network would have if its rates were frozen at each output time."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from qsim import Study
+from qsim import Estimates, Study
 from qsim.kit import Bools, Floats, Network, erlang
 
 _BALANCED = 1e-9
@@ -14,13 +12,16 @@ _MOST_VISITS = 1e4  # of one customer to one station
 _MATRIX_ENTRIES = 2_000_000  # held at once
 
 
-def solve_instants(study: Study, warn: Callable[[str], None]) -> dict[str, Floats]:
-    """Each metric, `[point, queue]`."""
-    network, times = study.network, np.nan_to_num(study.points)
-    rates = network.at(times)
-    inflow = rates.arrival_rate
-    if len(network.route_source):
-        parts = np.array_split(times, -(-inflow.size * len(network.names) // _MATRIX_ENTRIES))
+def solve_instants(study: Study, inflow: Floats | None = None) -> Estimates:
+    """Independent Erlang stations. `inflow[point, queue]` replaces the traffic equations."""
+    estimates, network, times = Estimates(study), study.network, np.nan_to_num(study.points)
+    rates, warn = network.at(times), estimates.warn
+    if inflow is None and not len(network.route_source):
+        inflow = rates.arrival_rate
+    elif inflow is None:
+        parts = np.array_split(
+            times, -(-rates.servers.size * len(network.names) // _MATRIX_ENTRIES)
+        )
         solved = [_balance(network, part) for part in parts if len(part)]
         inflow, balanced = (np.concatenate(column) for column in zip(*solved, strict=True))
         if not balanced.all():
@@ -31,6 +32,7 @@ def solve_instants(study: Study, warn: Callable[[str], None]) -> dict[str, Float
         # A load that equals the servers may have come out a hair under them.
         drain = np.nan_to_num(rates.servers, posinf=0) * rates.service_rate
         inflow = np.where(np.abs(inflow - drain) < _NUDGE * drain, drain, inflow)
+    assert inflow is not None
     metrics = _erlang(network, times, inflow, study.answer_within)
     overloaded = np.isinf(metrics["mean"])
     for queue in np.flatnonzero(overloaded.any(axis=0)):
@@ -48,7 +50,13 @@ def solve_instants(study: Study, warn: Callable[[str], None]) -> dict[str, Float
             "answer; the excess since the overload began stands in for its line"
         )
     metrics["wait_mean"][np.isinf(metrics["wait_mean"])] = np.nan
-    return metrics
+    mean, variance = metrics.pop("mean"), metrics.pop("variance")
+    estimates.add_moments(mean, variance[..., None] * np.eye(len(study.queues)))
+    for metric, values in metrics.items():
+        for queue, column in zip(study.queues, values.T, strict=True):
+            if queue.has_room_limit or metric not in ("blocking_probability", "full_probability"):
+                estimates.add(metric, column, queue.name)
+    return estimates
 
 
 def _erlang(

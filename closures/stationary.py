@@ -1,7 +1,5 @@
 """The pointwise stationary approximation."""
 
-import numpy as np
-
 from closures._instants import solve_instants
 from qsim import Closure, Estimates, Study
 from qsim.kit import JACKSON
@@ -30,12 +28,7 @@ class Stationary(Closure):
         return super().refusal(study)
 
     def solve(self, study: Study) -> Estimates:
-        estimates = Estimates(study)
-        metrics = solve_instants(study, estimates.warn)
-        mean, variance = metrics.pop("mean"), metrics.pop("variance")
-        estimates.add_moments(mean, variance[..., None] * np.eye(len(study.queues)))
-        for metric, values in metrics.items():
-            for queue, column in zip(study.queues, values.T, strict=True):
-                if metric != "blocking_probability" or queue.waiting_room.constant != np.inf:
-                    estimates.add(metric, column, queue.name)
+        estimates = solve_instants(study)
+        if "backlog" in study.features and study.over == "time":
+            estimates.warn("it ignores the customers present at the start; try mol or marginal")
         return estimates

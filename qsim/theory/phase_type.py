@@ -1,7 +1,7 @@
 """Phase-type laws, and a fit of one to any distribution.
 
 The fit is a series of exponential phases with rising rates, entered at any phase and left from the
-last, which is the canonical form of Cumani (1982). Given the rates, the survival function and both
+last. Given the rates, the survival function and both
 moments are linear in the entry probabilities, so those come from non-negative least squares on the
 Laplace transform. The rates come from a short search over a family with three parameters.
 """
