@@ -1,6 +1,8 @@
 """The `qsim` command: its subcommands, and how errors become messages and exit statuses."""
 
+import atexit
 import contextlib
+import gc
 import importlib.metadata
 import io
 import os
@@ -13,9 +15,12 @@ from typing import Annotated, Any, NoReturn, TextIO, cast
 import typer
 
 from qsim import terminal
-from qsim.cli import closures, examples, fit, run, staff, sweep
 from qsim.core.errors import InputError, QsimError, QsimWarning, interruptible
 from qsim.core.version import __version__
+from qsim.methods import entry_points
+
+_COMMANDS = ("run", "show", "sweep", "fit", "staff")
+_GROUPS = ("closures", "examples")
 
 
 def _show_version(asked: bool) -> None:
@@ -35,7 +40,8 @@ def _root(
     """
 
 
-def build() -> typer.Typer:
+def build(asked: str = "") -> typer.Typer:
+    """The application. If `asked` names a command, no other is imported."""
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,
@@ -44,16 +50,27 @@ def build() -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
-    for command in (run.run, sweep.sweep, fit.fit, staff.staff):
-        app.command()(command)
-    for point in importlib.metadata.entry_points(group="qsim.commands"):
-        try:
-            app.command(point.name)(point.load())
-        except Exception as error:
-            terminal.warn(f"the command {point.name} failed to load: {error!r}")
-    app.add_typer(closures.app, name="closures")
-    app.add_typer(examples.app, name="examples")
+    built_in = (*_COMMANDS, *_GROUPS)
+    points = {} if asked in built_in else _installed_commands()
+    for name in [asked] if asked in (*built_in, *points) else [*built_in, *points]:
+        if name in _COMMANDS:
+            app.command()(getattr(importlib.import_module(f"qsim.cli.{name}"), name))
+        elif name in _GROUPS:
+            app.add_typer(importlib.import_module(f"qsim.cli.{name}").app, name=name)
+        else:
+            try:
+                app.command(name)(entry_points.load(points[name]))
+            except Exception as error:
+                cause = str(error) if isinstance(error, QsimError) else repr(error)
+                message = f"the command {name} failed to load: {cause}"
+                if name == asked:
+                    _fail(message, 2 if isinstance(error, InputError) else 1)
+                terminal.warn(message)
     return app
+
+
+def _installed_commands() -> dict[str, importlib.metadata.EntryPoint]:
+    return {point.name: point for point in importlib.metadata.entry_points(group="qsim.commands")}
 
 
 class _Output:
@@ -85,6 +102,9 @@ class _Output:
 
 def main() -> None:
     """Exit with 0 when done, 1 when a check or a method failed, and 2 for bad input or output."""
+    # Imports make most of a command's objects, and searching those for garbage finds none.
+    gc.set_threshold(100_000, 3, 3)
+    atexit.register(gc.freeze)
     os.environ["MPLBACKEND"] = "agg"  # commands only draw to files, whatever a notebook has set
     warnings.simplefilter("ignore", QsimWarning)  # commands print a result's warnings themselves
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -93,7 +113,7 @@ def main() -> None:
     try:
         with interruptible(), contextlib.redirect_stdout(cast(TextIO, output)):
             try:
-                build()(prog_name="qsim")
+                build("".join(sys.argv[1:2]))(prog_name="qsim")
             finally:
                 output.flush()
     except SystemExit as stop:

@@ -7,7 +7,7 @@ import pytest
 import qsim
 from qsim import examples
 
-COMMANDS = ["", "run", "sweep", "compare", "validate", "check", "fit", "staff", "closures"]
+COMMANDS = ["", "run", "show", "sweep", "compare", "validate", "check", "fit", "staff", "closures"]
 COMMANDS += ["closures list", "closures new", "examples", "examples list", "examples copy"]
 
 
@@ -24,6 +24,22 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"numba", "pandas", "matplotlib", "scipy"}
+
+
+def test_a_command_imports_no_other_and_nothing_that_it_does_not_use():
+    code = "from qsim.cli.app import main\ntry: main()\nfinally: import sys; print(*sys.modules)"
+    words = [sys.executable, "-c", code, "run", "ward", "-m", "exact"]
+    imported = set(subprocess.run(words, capture_output=True, text=True, check=True).stdout.split())
+    assert "qsim.cli.run" in imported
+    assert not imported & {"qsim.cli.fit", "qsim.staffing", "validation", "matplotlib", "simpy"}
+
+
+def test_a_file_that_hides_the_package_of_a_command_is_named(tmp_path):
+    (tmp_path / "validation.py").write_text("raise SystemExit('this is never run')")
+    words = [sys.executable, "-m", "qsim", "compare", "erlang-a"]
+    done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert "validation.py hides" in done.stderr
 
 
 def test_every_public_name_exists():
