@@ -3,6 +3,7 @@
 import numpy as np
 
 from qsim.core.arrays import Floats
+from qsim.model.distribution import Distribution
 from qsim.model.study import Study
 from qsim.theory.traffic import batch_sizes, throughput
 
@@ -26,18 +27,30 @@ def expected_events(study: Study) -> float:
     entering = batches * sizes + network.initial
     peaks = network.timeline.bounds()[1].max(axis=0)
     population = entering.sum()
-    most_visits = study.end * (
-        peaks[network.service] * np.minimum(peaks[network.servers], population)
-        + peaks[network.abandon] * population
-    )
+    instant = np.array([[_is_zero(q.service), _is_zero(q.patience)] for q in study.queues]).T
+    rates = peaks[network.service], peaks[network.abandon]
+    holders = np.minimum(peaks[network.servers], population), np.full(len(sizes), population)
+    most_visits = study.end * (np.multiply(rates, holders) * ~instant).sum(axis=0)
     routing = np.zeros((len(entering),) * 2)
     routes = network.route_source, network.route_target
     np.maximum.at(routing, routes, peaks[network.route_probability])
-    visits = throughput(entering, routing / np.maximum(routing.sum(axis=1, keepdims=True), 1))
+    routing /= np.maximum(routing.sum(axis=1, keepdims=True), 1)
+    visits = throughput(entering, routing)
+    if instant.any():  # no rate bounds a visit that takes no time, but what leads to it does
+        share = (instant / np.maximum(instant.sum(axis=0), 1))[
+            network.route_after_abandon.astype(int), network.route_source
+        ]
+        at_once = np.zeros_like(routing)
+        np.add.at(at_once, routes, share * areas[network.route_probability] / (study.end or 1))
+        most_visits += instant.any(axis=0) * throughput(entering + most_visits @ routing, at_once)
     events_a_visit = [1 + (queue.turnaround is not None) for queue in study.queues]
     arrivals = (batches * np.maximum(sizes, 1) + network.initial).sum()  # a batch may be empty
     departures = np.minimum(visits, most_visits) @ events_a_visit
     return float(arrivals + departures + _breakdown_events(study, areas))
+
+
+def _is_zero(law: Distribution | None) -> bool:
+    return law is not None and not law.mean
 
 
 def _breakdown_events(study: Study, areas: Floats) -> float:

@@ -162,6 +162,12 @@ def test_expected_events_count_the_new_kinds(keys, events):
     assert expected_events(study) == pytest.approx(events)
 
 
+def test_visits_that_take_no_time_are_bounded_by_those_that_lead_to_them():
+    gate = desk(service=fixed(0), abandon_rate=1, after_service={"a": 0.5}, after_abandon={"b": 1})
+    stations = {"a": desk(arrival_rate=1, after_service={"b": 1}), "b": gate}
+    assert 500 <= expected_events(qsim.Study(stations=stations, horizon=100)) < 1e5
+
+
 @pytest.mark.parametrize("span", [{"horizon": 1000}, {"customers": 1000}])
 @pytest.mark.parametrize(
     "keys", [{"batch": 10**12}, {"breakdowns": {"up": fixed(1e-12), "down": fixed(1e-12)}}]
