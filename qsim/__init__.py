@@ -20,6 +20,8 @@ if TYPE_CHECKING:
         QsimError,
         QsimWarning,
     )
+    from qsim.custom.model import CustomModel
+    from qsim.custom.run import Run
     from qsim.demand import Fit, fit
     from qsim.examples import example
     from qsim.methods.base import Closure
@@ -39,6 +41,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Closure",
+    "CustomModel",
     "CustomerClass",
     "Distribution",
     "DoesNotFitError",
@@ -56,6 +59,7 @@ __all__ = [
     "QsimError",
     "QsimWarning",
     "Result",
+    "Run",
     "Schedule",
     "Station",
     "Study",
@@ -78,6 +82,8 @@ __all__ = [
 _HOMES = {
     "core.errors": "DoesNotFitError InputError LimitError MethodError ModelError QsimError "
     "QsimWarning",
+    "custom.model": "CustomModel",
+    "custom.run": "Run",
     "demand": "Fit fit",
     "examples": "example",
     "methods.base": "Closure",
