@@ -1,4 +1,4 @@
-"""Score closures against simulation or the exact solver, and check that they conform.
+"""Score closures against simulation or the exact solver, and check the plug-in interface.
 
 Each name is imported on first use, so that the command line starts quickly.
 """

@@ -40,7 +40,7 @@ def compare(
             default, every registered closure that fits.
         reference: "auto" for replications by the fastest simulator, another method such as
             "exact", or a Result of the same study.
-        replications, seed, jobs: as for `qsim.run`. Beside a reference without noise they set
+        replications, seed, jobs: as for `qsim.run`. With an exact reference they set
             the simulation against which speed-ups are measured.
         metrics: what to rank on; by default the mean and the variance. All metrics are scored.
         time_limit: seconds after which a closure is stopped.
@@ -64,33 +64,35 @@ def compare(
     if isinstance(reference, qsim.Result):
         if kit.fingerprint(reference.study) != kit.fingerprint(study):
             raise qsim.InputError("the reference is a result of another study; run this one")
-        truth = ReferenceMaker(None, replications, seed, jobs, progress=progress).adopt(reference)
+        standard = ReferenceMaker(None, replications, seed, jobs, progress=progress).adopt(
+            reference
+        )
     else:
         maker = ReferenceMaker(reference or "auto", replications, seed, jobs, progress=progress)
-        truth = maker.reference(study)
+        standard = maker.reference(study)
     for metric in ranked_on:
-        truth.result.select(metric)  # refuses a metric that the reference does not have
+        standard.result.select(metric)  # refuses a metric that the reference does not have
 
     outcomes: dict[str, Outcome] = {}
-    entered = [each for each in chosen if closures is not None or each.label not in unfit]
+    selected = [each for each in chosen if closures is not None or each.label not in unfit]
     with Progress(progress) as bar:
-        for candidate in bar.track("closures", entered, lambda each: each.label):
+        for candidate in bar.track("closures", selected, lambda each: each.label):
             if refusal := refusals[candidate.label]:
                 outcomes[candidate.label] = refusal
             else:
                 (outcomes[candidate.label],) = candidate.outcomes([study], seed, time_limit)
-    comparison = Comparison(truth, outcomes, ranked_on)
+    comparison = Comparison(standard, outcomes, ranked_on)
     for label, failure in comparison.failures.items():
         warnings.warn(f"{label} {': '.join(failure)}", qsim.QsimWarning, stacklevel=2)
     return comparison
 
 
 def _nothing_fits(study: qsim.Study, asked: dict[str, isolation.Failure]) -> qsim.DoesNotFitError:
-    everyone = candidates.gather(None, (), 1)
-    fitting = [each.label for each in everyone if each.refusal(study) is None]
+    registered = candidates.gather(None, (), 1)
+    fitting = [each.label for each in registered if each.refusal(study) is None]
     why = [f"{label} does not fit this study: {each.message}" for label, each in asked.items()]
     if not why:
-        why = [f"no registered closure fits this study{_nearest(study, everyone)}"]
+        why = [f"no registered closure fits this study{_nearest(study, registered)}"]
     if fitting:
         remedy = f"Closures that fit: {', '.join(fitting)}"
     elif kit.get_method("exact").refusal(study) is None:
@@ -105,14 +107,14 @@ def _nothing_fits(study: qsim.Study, asked: dict[str, isolation.Failure]) -> qsi
     return qsim.DoesNotFitError(f"{'; '.join(why)}. {remedy}.")
 
 
-def _nearest(study: qsim.Study, everyone: list[candidates.Candidate]) -> str:
-    """Why the closure that comes nearest to the study's kind, and then its features, refuses it."""
+def _nearest(study: qsim.Study, registered: list[candidates.Candidate]) -> str:
+    """Why the closure that lacks the fewest of the study's features refuses it."""
 
     def distance(candidate: candidates.Candidate) -> tuple[int, int]:
         lacking = study.features.difference(getattr(candidate.closure, "fits", ()))
         return len(lacking & {study.over, study.clock}), len(lacking)
 
-    nearest = min(everyone, key=distance, default=None)
+    nearest = min(registered, key=distance, default=None)
     if nearest and (refusal := nearest.refusal(study)):
         return f" (the nearest is {nearest.label}, but {refusal.message})"
     return ""
@@ -164,7 +166,7 @@ def validate(
     if not (cases or broken):
         raise qsim.DoesNotFitError("no closure fits any of these cases; choose other parts")
     for label, _ in usable if closures is not None else ():
-        if not any(label in entered for entered in refusals.values()):
+        if not any(label in selected for selected in refusals.values()):
             broken[label] = Failure(DOES_NOT_FIT, "it fits none of these cases")
 
     with Progress(progress) as bar:

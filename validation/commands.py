@@ -37,7 +37,7 @@ Metrics = Annotated[
     typer.Option(
         "--metric",
         metavar="NAME",
-        help="Rank and gate on this. Repeatable. Default: mean, variance.",
+        help="A metric to judge by. Repeatable. Default: mean, variance.",
     ),
 ]
 TimeLimit = Annotated[
@@ -163,7 +163,7 @@ def validate(
         terminal.say()
     exact = sum(each.reference.replications is None for each in board.comparisons.values())
     total = len(board.comparisons)
-    terminal.say(f"Cases: {exact} against a reference without noise, {total - exact} simulated.")
+    terminal.say(f"Cases: {exact} against an exact reference, {total - exact} simulated.")
     scored = any(each.results for each in board.comparisons.values())
     _finish(board, out, report, limit, scored=scored)
 
@@ -180,7 +180,7 @@ def check(
     plugin: terminal.Plugins = None,
     time_limit: TimeLimit = defaults.TIME_LIMIT,
 ) -> None:
-    """Check that a closure keeps the rules, and its own claims.
+    """Check that a closure follows the plug-in interface and does what it declares.
 
     Example: qsim check gva
     """
@@ -240,7 +240,7 @@ def _finish(
     *,
     scored: bool,
 ) -> None:
-    """Print the warnings, write the files, and apply the gate."""
+    """Print the warnings, write the files, and apply --fail-above."""
     _warn(found.warnings, "warning")
     if out:
         found.to_csv(out)

@@ -76,9 +76,9 @@ class Comparison:
         ]
 
     def breaches(self, limit: float) -> list[str]:
-        """Why a gate at this error fails: one line for each closure that fails it.
+        """A line for each closure that failed, or whose error is above `limit`.
 
-        It holds each ranking metric at each queue to the limit. A closure that broke fails it.
+        The limit applies to each ranking metric at each queue.
         """
         lines = [
             f"{label} {failure.verdict}: {failure.message}"
@@ -154,7 +154,7 @@ class Comparison:
     def plot_errors(
         self, metric: str | None = None, queue: str | None = None, *, ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw each closure less the reference, over the band of its noise."""
+        """Draw each closure minus the reference, over the band of its noise."""
         return charts.standalone(charts.draw_errors, self._chosen(metric, queue), ax)
 
     def to_csv(self, path: str | PathLike[str]) -> None:

@@ -58,7 +58,7 @@ class Scoreboard:
         ]
 
     def breaches(self, limit: float) -> list[str]:
-        """Why a gate at this error fails: a line for each closure and case that fails it."""
+        """A line for each case on which a closure failed, or has an error above `limit`."""
         return [f"{label} {what}: {why}" for label, (what, why) in self.unusable.items()] + [
             f"{case}: {line}"
             for case, comparison in self.comparisons.items()

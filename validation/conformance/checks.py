@@ -76,7 +76,7 @@ def determinism(closure: qsim.Closure) -> None:
 
 
 def ranges(closure: qsim.Closure) -> None:
-    """On mild studies, no mean or variance is negative and probabilities lie in [0, 1]."""
+    """At moderate loads, no mean or variance is negative and probabilities lie in [0, 1]."""
     for name, study in _accepted(closure).items():
         for key, series in _run(closure, study, name).series.items():
             metric, values = kit.METRICS[key.metric], series.value
@@ -112,7 +112,7 @@ def honest_refusal(closure: qsim.Closure) -> None:
 
 
 def features_matter(closure: qsim.Closure) -> None:
-    """A feature that it accepts changes its answer, and so is not quietly dropped."""
+    """A feature that it accepts changes its answer, and so is not ignored."""
     for feature, pair in examples.contrasts().items():
         if all(closure.refusal(study) is None for study in pair):
             tables = (_run(closure, study, feature).table for study in pair)

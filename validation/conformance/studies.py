@@ -16,10 +16,10 @@ _WAVE = "7 + 3*sin(t)"
 
 
 def mild() -> dict[str, qsim.Study]:
-    """Mild studies, on which no sound closure should fail."""
+    """Moderately loaded studies, on which no correct closure should fail."""
     blocking = _PAIR | {"second": _PAIR["second"] | {"waiting_room": 2, "when_full": "stay"}}
     shifts = {"servers": {"at": [0, 2], "values": [10, 8]}}
-    unhurried = {"servers": 1, "arrival_rate": 1.0, "service": _ERLANG}
+    single = {"servers": 1, "arrival_rate": 1.0, "service": _ERLANG}
     birth_death = [qsim.Jump({"x": 1}, lambda t, x: 7.0), qsim.Jump({"x": -1}, lambda t, x: x["x"])]
     return {
         "a plain station": _station(),
@@ -41,7 +41,7 @@ def mild() -> dict[str, qsim.Study]:
         "given arrival times": _station(arrival_rate=None, arrival_times=[0.5, 1, 1.5]),
         "a jump process": qsim.Study(process=qsim.JumpProcess({"x": 5}, birth_death), horizon=4),
         "steady state": _study({"desk": _DESK}, over="steady-state"),
-        "customers": _study({"desk": unhurried}, customers=12),
+        "customers": _study({"desk": single}, customers=12),
         "the discrete clock": _study({"ward": _WARD}, clock="discrete", horizon=10),
         "a discrete steady state": _study({"ward": _WARD}, clock="discrete", over="steady-state"),
     }
@@ -71,13 +71,13 @@ def exact_cases() -> dict[str, dict[str, qsim.Study]]:
     waving = ample | {"first": ample["first"] | {"arrival_rate": _WAVE}}
     light = {name: keys | {"servers": 3, "arrival_rate": 1.0} for name, keys in _PAIR.items()}
     every = mild()
-    lone = ("a plain station", "abandonment", "changing demand", "changing staff", "a backlog")
+    alone = ("a plain station", "abandonment", "changing demand", "changing staff", "a backlog")
     return {
         "infinite-servers": {
             "infinite servers": every["infinite servers"],
             "infinite servers in a network": _over_time(waving),
         },
-        "one-station": {name: every[name] for name in (*lone, "a finite room", "steady state")},
+        "one-station": {name: every[name] for name in (*alone, "a finite room", "steady state")},
         "product-form": {
             "a Jackson network in steady state": _study(light, over="steady-state"),
             "a Jackson network after a long time": _study(light, horizon=80, times=[80]),

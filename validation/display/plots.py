@@ -55,7 +55,7 @@ class Panel(NamedTuple):
         return {name: self.values(r) for name, r in self.results.items() if self.key in r.series}
 
     def thinned(self) -> Ints:
-        """The points to draw: of each run of them, the one where the reference strays most."""
+        """The points to draw: of each run of them, the one where the reference is most extreme."""
         stride = math.ceil(len(self.truth) / self.most_points)
         runs = np.pad(np.nan_to_num(self.truth), (0, -len(self.truth) % stride), "edge")
         runs = runs.reshape(-1, stride)
@@ -79,13 +79,13 @@ def draw_values(panel: Panel, ax: "Axes") -> None:
     _draw(panel, ax, np.zeros_like(panel.truth))
     low, high = (edge[np.isfinite(edge)] for edge in panel.band)
     if panel.reference.study.over != "steady-state" and len(low) and high.max() > low.min():
-        # A closure that runs away leaves the frame, and the errors beneath still show it.
+        # A closure that diverges is cut off, so that the others can still be read.
         room, (bottom, top) = (high.max() - low.min()) / 2, ax.get_ylim()
         ax.set_ylim(max(bottom, low.min() - room), min(top, high.max() + room))
 
 
 def draw_errors(panel: Panel, ax: "Axes") -> None:
-    """Each closure less the reference, on a scale that is linear near zero and then logarithmic."""
+    """Each closure minus the reference, on a scale that is logarithmic away from zero."""
     _draw(panel, ax, panel.truth)
     if panel.reference.study.over == "steady-state":
         return
@@ -212,7 +212,7 @@ def _draw(panel: Panel, ax: "Axes", origin: Floats) -> None:
             value[shown],
             color=panel.colours[name],
             lw=1.4,
-            ls=(2 * place, (2.5, 4.5)) if hidden else "-",  # in dashes over its twin
+            ls=(2 * place, (2.5, 4.5)) if hidden else "-",  # dashed, over a line that it would hide
             marker=marker,
             ms=3,
             label=kit.literal(name),

@@ -21,7 +21,7 @@ _POINTS_IN_A_PLOT = 130
 
 def family_grid(name: str, records: Sequence[families.Record]) -> Grid:
     """A family's ranking. The closures' column is headed by the family's name."""
-    headings = ["rank", name, "cases", "duels won", "median error", "worst", "agrees"]
+    headings = ["rank", name, "cases", "wins", "median error", "worst", "agrees"]
     ranks = Counter(record.rank for record in records)
     rows = []
     for record in records:

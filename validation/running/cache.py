@@ -64,7 +64,7 @@ def _read(path: Path, identity: str) -> qsim.Result | None:
 
 
 def _digest(result: qsim.Result, identity: str) -> str:
-    """Tells a whole entry from one that still parses but has a changed figure."""
+    """A checksum, which detects a changed figure in an entry that still parses."""
     record = (identity, result.method, result.replications, float(result.seconds))
     digest = hashlib.sha256(repr(record).encode())
     for key, series in result.series.items():

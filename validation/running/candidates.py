@@ -55,13 +55,13 @@ class Candidate(NamedTuple):
 def gather(closures: Closures, plugins: Iterable[str | Path], time_limit: float) -> list[Candidate]:
     """The closures asked for, or all that are registered, after loading the plug-in files.
 
-    A misspelt name or option is the caller's mistake and is raised. A plug-in's fault is not.
+    A misspelt name or option raises an error. A faulty plug-in becomes a `Failure`.
     """
     broken = [found for path in plugins if (found := _load(Path(path), time_limit))]
     if closures is None:
         return _distinct([*map(_registered, kit.list_closures()), *broken])
-    lone = isinstance(closures, str) or not isinstance(closures, Iterable)
-    asked: list[Any] = [closures] if lone else list(closures)  # type: ignore[arg-type]
+    single = isinstance(closures, str) or not isinstance(closures, Iterable)
+    asked: list[Any] = [closures] if single else list(closures)  # type: ignore[arg-type]
     if not asked:
         raise qsim.InputError("the list of closures is empty; name one, or leave it out for all")
     built = []
@@ -102,7 +102,7 @@ def label_of(closure: qsim.Closure) -> str:
 
 
 def run_checked(closure: qsim.Closure, study: qsim.Study, seed: int) -> qsim.Result:
-    """A closure's result, if its series belong to the study even where it filled them in itself."""
+    """A closure's result, after checking the shape of any series that it stored directly."""
     result = qsim.run(study, closure, seed=seed)
     for key, series in result.series.items():
         if np.shape(series.value) != study.points.shape:
@@ -143,16 +143,16 @@ def _distinct(built: Iterable[Candidate]) -> list[Candidate]:
     """Drop a closure that is named twice, and number others that would share a label."""
     kept: dict[str, Candidate] = {}
     for label, closure in built:
-        twin = kept.get(label)
-        if twin and type(twin.closure) is type(closure):
+        namesake = kept.get(label)
+        if namesake and type(namesake.closure) is type(closure):
             continue
-        unique = f"{label} #{len(kept) + 1}" if twin else label
+        unique = f"{label} #{len(kept) + 1}" if namesake else label
         kept[unique] = Candidate(unique, closure)
     return list(kept.values())
 
 
 def _answer(closure: Any, study: qsim.Study, seed: int, budget: float) -> dict[str, Any]:
-    """The fields of the result that can travel back to the parent."""
+    """The fields of the result that can be sent to the parent process."""
     try:
         result = timing.timed(functools.partial(run_checked, closure, study, seed), budget)
     except qsim.MethodError as error:  # the row already names the closure

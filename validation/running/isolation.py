@@ -1,4 +1,4 @@
-"""Running tasks in a child process, so that a crash or a hang costs only that task."""
+"""Running tasks in a child process, so that a crash or a hang loses only that task."""
 
 import contextlib
 import multiprocessing
@@ -96,10 +96,10 @@ def _receive(pipe: Any, time_limit: float) -> Any:
         ready = pipe.poll(_LONGEST_PAUSE if paused else min(max(left, 0), _LONGEST_POLL))
         left -= 0 if paused else time.monotonic() - start
         if ready:
-            news, answer = pipe.recv()
-            if news == _DONE:
+            event_kind, answer = pipe.recv()
+            if event_kind == _DONE:
                 return answer
-            paused = news == _PAUSE
+            paused = event_kind == _PAUSE
         elif paused or left <= 0:
             raise TimeoutError
 

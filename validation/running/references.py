@@ -25,7 +25,7 @@ _OVERHEAD = "overhead_seconds"
 class Reference(NamedTuple):
     result: qsim.Result
     simulation: qsim.Result | None
-    """What closures are timed against: `result` itself, or a pilot run beside an exact one."""
+    """What closures are timed against: `result` itself, or a short simulation if that is exact."""
 
     def simulation_seconds(self, replications: float) -> float:
         """The time to simulate so many: the fixed cost of a run, and the rest in proportion."""
@@ -69,7 +69,7 @@ class ReferenceMaker:
         return self._by(kit.choose_method(study, self.method or "auto"), study)
 
     def adopt(self, result: qsim.Result) -> Reference:
-        """A result as the reference. One without noise gets a pilot simulation, for speed-ups."""
+        """A result as the reference. An exact one gets a short simulation, for speed-ups."""
         if result.replications is not None:
             dataclasses.replace(self, replications=result.replications)  # checks the number
             return Reference(result, result)

@@ -90,7 +90,7 @@ def _event_sizes(
 
 
 def _event_size(room: Floats, stderr: Floats) -> Floats:
-    """What one event adds to an estimate that lies `room` from its bound, and is a sum of events.
+    """What one event adds to an estimate that is a sum of events, and lies `room` from its bound.
 
     Points that saw few events, or none, take the largest size seen along the series.
     """

@@ -34,7 +34,7 @@ class Record(NamedTuple):
 
 
 def records(comparisons: Mapping[str, Comparison]) -> list[Record]:
-    """The best first, by duels won: closures fit different cases, so their medians may mislead."""
+    """The best first, by pairwise wins. Closures fit different cases, so medians may mislead."""
     labels = dict.fromkeys(
         label for each in comparisons.values() for label in (*each.results, *each.failures)
     )
@@ -51,12 +51,12 @@ def median(values: Iterable[float]) -> float:
 
 def _record(label: str, comparisons: Mapping[str, Comparison]) -> Record:
     standings: dict[str, Standing] = {}
-    duels, failed = [], 0
+    wins, failed = [], 0
     for case, comparison in comparisons.items():
         ranks = dict.fromkeys(comparison.failures, math.inf)
         ranks |= {standing.closure: standing.rank for standing in comparison.standings}
         if (own := ranks.pop(label, None)) is not None:
-            duels += [(own < rank) + (own == rank) / 2 for rank in ranks.values()]
+            wins += [(own < rank) + (own == rank) / 2 for rank in ranks.values()]
             failed += label in comparison.failures
             standings.update((case, s) for s in comparison.standings if s.closure == label)
     errors = {case: s.error for case, s in standings.items() if not math.isnan(s.error)}
@@ -67,7 +67,7 @@ def _record(label: str, comparisons: Mapping[str, Comparison]) -> Record:
         closure=label,
         cases=len(standings) + failed,
         failed=failed,
-        duels_won=statistics.fmean(duels) if duels else 1.0 - failed / (len(standings) + failed),
+        duels_won=statistics.fmean(wins) if wins else 1.0 - failed / (len(standings) + failed),
         error=median(errors.values()),
         worst_error=errors.get(worst, math.nan),
         worst_case=worst,

@@ -1,4 +1,4 @@
-"""Where each closure stands on one study, with ties where noise cannot tell them apart."""
+"""The ranking of closures on one study, with ties where they differ by less than the noise."""
 
 import math
 import statistics
