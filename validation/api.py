@@ -17,7 +17,7 @@ from validation.running.isolation import Failure
 from validation.running.progress import Progress
 from validation.running.references import Reference, ReferenceLike, ReferenceMaker
 from validation.scoreboard import Scoreboard
-from validation.scoring import ranking
+from validation.scoring import ranking, verdicts
 
 
 def compare(
@@ -29,30 +29,34 @@ def compare(
     seed: int | None = None,
     jobs: int | None = None,
     metrics: Sequence[str] | None = None,
+    tolerance: float = defaults.TOLERANCE,
     time_limit: float = defaults.TIME_LIMIT,
     plugins: Iterable[str | Path] = (),
     progress: bool | None = None,
 ) -> Comparison:
-    """Score closures against a reference, and rank them.
+    """Score closures against a reference, rank them, and say which to trust.
 
     Args:
         closures: names, "name:option=value,...", classes or instances; "exact" may be one. By
             default, every registered closure that fits.
         reference: "auto" for replications by the fastest simulator, another method such as
-            "exact", or a Result of the same study.
+            "exact", or a Result, of the same study or of a `qsim.CustomModel` of the same system.
         replications, seed, jobs: as for `qsim.run`. With an exact reference they set
             the simulation against which speed-ups are measured.
-        metrics: what to rank on; by default the mean and the variance. All metrics are scored.
+        metrics: what to judge on; by default the mean and the variance. All metrics are scored.
+        tolerance: a closure is trusted if an upper confidence bound on its relative error in each
+            of `metrics`, at every queue, is within this.
         time_limit: seconds after which a closure is stopped.
         plugins: Python files to load closures from.
         progress: show it on standard error; by default only on a terminal.
 
-    Each closure runs in a process of its own. One that fails gets a row that says why, and a
+    Closures run in another process. One that fails gets a row that says why, and a
     `QsimWarning`, and the others are still scored.
     """
     if not isinstance(study, qsim.Study):
         raise qsim.InputError("the first argument must be a Study; read a model with qsim.load")
-    ranked_on = ranking.check_metrics(metrics)
+    ranked_on = ranking.check_metrics(metrics, reference)
+    verdicts.check_tolerance(tolerance)
     isolation.check_time_limit(time_limit)
     seed = secrets.randbits(32) if seed is None else seed
     chosen = candidates.gather(closures, plugins, time_limit)
@@ -62,26 +66,21 @@ def compare(
         raise _nothing_fits(study, unfit if closures is not None else {})
 
     if isinstance(reference, qsim.Result):
-        if kit.fingerprint(reference.study) != kit.fingerprint(study):
-            raise qsim.InputError("the reference is a result of another study; run this one")
-        standard = ReferenceMaker(None, replications, seed, jobs, progress=progress).adopt(
-            reference
-        )
+        maker = ReferenceMaker(None, replications, seed, jobs, progress=progress)
+        standard = maker.given(reference, study)
     else:
         maker = ReferenceMaker(reference or "auto", replications, seed, jobs, progress=progress)
         standard = maker.reference(study)
     for metric in ranked_on:
         standard.result.select(metric)  # refuses a metric that the reference does not have
 
-    outcomes: dict[str, Outcome] = {}
     selected = [each for each in chosen if closures is not None or each.label not in unfit]
+    work = {each.label: (each, study) for each in selected if not refusals[each.label]}
     with Progress(progress) as bar:
-        for candidate in bar.track("closures", selected, lambda each: each.label):
-            if refusal := refusals[candidate.label]:
-                outcomes[candidate.label] = refusal
-            else:
-                (outcomes[candidate.label],) = candidate.outcomes([study], seed, time_limit)
-    comparison = Comparison(standard, outcomes, ranked_on)
+        answers = candidates.answers(list(work.values()), seed, time_limit)
+        solved = dict(zip(bar.track("closures", list(work)), answers, strict=True))
+    outcomes = {each.label: refusals[each.label] or solved[each.label] for each in selected}
+    comparison = Comparison(standard, outcomes, ranked_on, tolerance)
     for label, failure in comparison.failures.items():
         warnings.warn(f"{label} {': '.join(failure)}", qsim.QsimWarning, stacklevel=2)
     return comparison
@@ -99,12 +98,17 @@ def _nothing_fits(study: qsim.Study, asked: dict[str, isolation.Failure]) -> qsi
         remedy = "Solve it with `qsim run --method exact`, or simulate it with `qsim run`"
     else:
         remedy = "Simulate it with `qsim run`"
-        if "general-service" in study.features and study.over != "customers":
+        if "general-service" in study.features and _fits_if_exponential(study, registered):
             remedy += (
                 ", or make service exponential, as `qsim fit --service-distribution exponential` "
                 "does for a log"
             )
     return qsim.DoesNotFitError(f"{'; '.join(why)}. {remedy}.")
+
+
+def _fits_if_exponential(study: qsim.Study, registered: list[candidates.Candidate]) -> bool:
+    features = study.features - {"general-service"}
+    return any(features <= set(getattr(each.closure, "fits", ())) for each in registered)
 
 
 def _nearest(study: qsim.Study, registered: list[candidates.Candidate]) -> str:
@@ -129,6 +133,7 @@ def validate(
     seed: int = 0,
     jobs: int | None = None,
     metrics: Sequence[str] | None = None,
+    tolerance: float = defaults.TOLERANCE,
     time_limit: float = defaults.TIME_LIMIT,
     plugins: Iterable[str | Path] = (),
     cache: bool | str | Path = True,
@@ -145,7 +150,8 @@ def validate(
 
     The other arguments are those of `compare`.
     """
-    ranked_on = ranking.check_metrics(metrics)
+    ranked_on = ranking.check_metrics(metrics, reference)
+    verdicts.check_tolerance(tolerance)
     isolation.check_time_limit(time_limit)
     studies = load_suite(suite)
     chosen = candidates.gather(closures, plugins, time_limit)
@@ -175,14 +181,19 @@ def validate(
             case: {label: refusal for label, refusal in refusals[case].items() if refusal}
             for case in references
         }
-        for candidate in usable:
-            label = candidate.label
-            own = [case for case in references if refusals[case].get(label, True) is None]
-            answers = candidate.outcomes([studies[case] for case in own], seed, time_limit)
-            for case, answer in zip(bar.track(label, own), answers, strict=True):
-                outcomes[case][label] = answer
+        work = [
+            (candidate, case)
+            for candidate in usable
+            for case in references
+            if refusals[case].get(candidate.label, True) is None
+        ]
+        answers = candidates.answers([(c, studies[case]) for c, case in work], seed, time_limit)
+        tracked = bar.track("closures", work, lambda job: f"{job[0].label} on {job[1]}")
+        for (candidate, case), answer in zip(tracked, answers, strict=True):
+            outcomes[case][candidate.label] = answer
     comparisons = {
-        case: Comparison(references[case], outcomes[case], ranked_on) for case in outcomes
+        case: Comparison(references[case], outcomes[case], ranked_on, tolerance)
+        for case in outcomes
     }
     return Scoreboard(comparisons, broken, skipped)
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from validation.scoreboard import Scoreboard
 
 _MOST_LINES = 12
+_TOLERANCE = f"{defaults.TOLERANCE:.0%}"
 
 Closures = Annotated[
     list[str] | None,
@@ -43,6 +44,12 @@ Metrics = Annotated[
 TimeLimit = Annotated[
     float, typer.Option(metavar="SECONDS", help="Stop a closure after this long.")
 ]
+Tolerance = Annotated[
+    str,
+    typer.Option(
+        metavar="ERROR", help="Trust a closure if its error at every queue is surely within this."
+    ),
+]
 FailAbove = Annotated[
     str | None,
     typer.Option(
@@ -56,7 +63,11 @@ def compare(
     model: terminal.Model,
     closure: Closures = None,
     reference: Annotated[
-        str, typer.Option(metavar="METHOD", help="exact, or a simulator; auto is the fastest.")
+        str,
+        typer.Option(
+            metavar="METHOD",
+            help="exact, a simulator (auto is the fastest), or a saved result (.json).",
+        ),
     ] = "auto",
     replications: terminal.Replications = None,
     seed: terminal.Seed = None,
@@ -68,33 +79,34 @@ def compare(
     plugin: terminal.Plugins = None,
     time_limit: TimeLimit = defaults.TIME_LIMIT,
     fail_above: FailAbove = None,
+    tolerance: Tolerance = _TOLERANCE,
 ) -> None:
     """Score every closure that fits a model, and say which to trust.
 
     Example: qsim compare network --seed 1 --out scores.csv --report report.html
     """
     from qsim import kit
-    from validation.display import comparison_page, formats
+    from validation.display import comparison_page
 
-    limit = _fraction(fail_above)
+    limit = None if fail_above is None else _fraction(fail_above, "--fail-above")
     study = terminal.load_study(model, settings)
     kit.check_writable(out, report, reading=model)
     found = validation.compare(
         study,
         _split(closure),
-        reference,
+        qsim.load_result(reference) if reference.lower().endswith(".json") else reference,
         replications=replications,
         seed=seed,
         jobs=jobs,
         metrics=metric,
+        tolerance=_fraction(tolerance, "--tolerance"),
         time_limit=time_limit,
         plugins=plugin or (),
     )
-    terminal.say(study.name or model)
-    terminal.say(f"Reference: {formats.provenance(found.reference)}\n")
-    comparison_page.ranking_grid(found).print()
-    width = min(shutil.get_terminal_size().columns, 100)
-    terminal.say(f"\n{textwrap.fill(found.advice, width, break_on_hyphens=False)}")
+    terminal.say(_wrapped(study.name or model))
+    terminal.say(f"{comparison_page.describe_reference(found)}\n")
+    comparison_page.print_ranking(found)
+    terminal.say(f"\n{_wrapped(found.advice)}")
     _finish(found, out, report, limit, scored=bool(found.results))
 
 
@@ -129,6 +141,7 @@ def validate(
     ] = None,
     no_cache: Annotated[bool, typer.Option("--no-cache", help="Compute every reference.")] = False,
     list_cases: Annotated[bool, typer.Option("--list", help="List the cases and stop.")] = False,
+    tolerance: Tolerance = _TOLERANCE,
 ) -> None:
     """Score closures on the standard suite, or on your own models.
 
@@ -141,7 +154,7 @@ def validate(
         studies = validation.load_suite(parts)
         terminal.print_table(["case", "about"], ([case, s.name] for case, s in studies.items()))
         return
-    limit = _fraction(fail_above)
+    limit = None if fail_above is None else _fraction(fail_above, "--fail-above")
     for part in parts or [""]:
         kit.check_writable(out, report, reading=part)
     with _printing_warnings():
@@ -153,13 +166,14 @@ def validate(
             seed=seed,
             jobs=jobs,
             metrics=metric,
+            tolerance=_fraction(tolerance, "--tolerance"),
             time_limit=time_limit,
             plugins=plugin or (),
             cache=False if no_cache else cache or True,
             progress=True,
         )
     for name in board.families:
-        scoreboard_page.family_grid(name, board.records[name]).print()
+        scoreboard_page.print_family(name, board.records[name])
         terminal.say()
     exact = sum(each.reference.replications is None for each in board.comparisons.values())
     total = len(board.comparisons)
@@ -190,12 +204,18 @@ def check(
     passed = True
     for name in closures or loaded:
         found = validation.check(name, on_fail="return", time_limit=time_limit)
-        found.grid().print()
-        count = len(found.problems)
-        terminal.say(f"\n{name} passed {count - len(found.failed)} of {count} checks.")
+        terminal.print_table(["check", "result"], (row[:2] for row in found.rows()))
+        for failed, problem in found.failed.items():
+            terminal.say(f"\n{_wrapped(f'{failed}: {problem}')}")
+        terminal.say(f"\n{found.summary}.")
         passed &= found.passed
     if not passed:
         raise typer.Exit(1)
+
+
+def _wrapped(text: str) -> str:
+    width = min(shutil.get_terminal_size().columns, defaults.WIDTH)
+    return textwrap.fill(text, width, break_on_hyphens=False)
 
 
 def _split(closures: Sequence[str] | None) -> list[str] | None:
@@ -206,14 +226,12 @@ def _split(closures: Sequence[str] | None) -> list[str] | None:
     return names or None
 
 
-def _fraction(text: str | None) -> float | None:
-    if text is None:
-        return None
+def _fraction(text: str, flag: str) -> float:
     with contextlib.suppress(ValueError):
         value = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
         if 0 <= value < math.inf:
             return value
-    raise qsim.InputError(f"--fail-above is {text!r}; give an error such as 0.05 or 5%")
+    raise qsim.InputError(f"{flag} is {text!r}; give an error such as 0.05 or 5%")
 
 
 @contextlib.contextmanager
@@ -240,15 +258,10 @@ def _finish(
     *,
     scored: bool,
 ) -> None:
-    """Print the warnings, write the files, and apply --fail-above."""
+    """Print the warnings, apply --fail-above, and write the files."""
     _warn(found.warnings, "warning")
-    if out:
-        found.to_csv(out)
-    if report:
-        found.to_html(report)
-    if out or report:
-        terminal.say(f"\nWrote {', '.join(str(path) for path in (out, report) if path)}")
     breaches = [] if limit is None else found.breaches(limit)
     _warn(breaches, "gate failed")
+    terminal.write_outputs((out, found.to_csv), (report, found.to_html))
     if breaches or not scored:
         raise typer.Exit(1)

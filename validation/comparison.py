@@ -1,31 +1,32 @@
 """The result of `compare`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
 import qsim
 from qsim import kit
-from validation.display import comparison_page, formats, html
-from validation.display import plots as charts
+from qsim.reports import Page
+from validation import defaults
+from validation.display import advice, comparison_page, formats, plots
 from validation.running.candidates import DOES_NOT_FIT, Outcome
 from validation.running.isolation import FAILED, Failure
 from validation.running.references import Reference
-from validation.scoring import ranking, verdicts
-from validation.scoring import series as scoring
-from validation.scoring.band import Key, simultaneous_band
+from validation.scoring import ranking, series, verdicts
+from validation.scoring.band import Key, confidence_bands
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
-COLUMNS = (
+SCORE_COLUMNS = (
     *("closure", "queue", "other", "metric", "error", "noise_floor", "seconds"),
-    *("verdict", "worst_error", "worst_at", *scoring.Saving._fields, "message"),
+    *("verdict", "worst_error", "worst_at", *series.Saving._fields, "message"),
 )
+TRUST_COLUMNS = ("error_bound", "decision")
+COLUMNS = (*SCORE_COLUMNS, *TRUST_COLUMNS)
 
 
 class Comparison:
@@ -35,42 +36,56 @@ class Comparison:
         reference: the Result that closures were scored against.
         results: each scored closure's Result, the best first.
         failures: the verdict and the message of each closure that has no score.
-        metrics: what the ranking is on.
+        metrics: what the closures are judged and ranked on.
+        tolerance: the largest error, at any queue, with which a closure is trusted.
     """
 
     def __init__(
-        self, reference: Reference, outcomes: Mapping[str, Outcome], metrics: Sequence[str] = ()
+        self,
+        reference: Reference,
+        outcomes: Mapping[str, Outcome],
+        metrics: Sequence[str] = (),
+        tolerance: float = defaults.TOLERANCE,
     ) -> None:
-        self.truth = reference
-        self.reference, self.study = reference.result, reference.result.study
-        self.metrics = tuple(metrics or ranking.usual_metrics(self.study))
-        self.bands = simultaneous_band(self.reference)
+        self.truth, self.tolerance = reference, tolerance
+        self.reference, self.study = reference.source or reference.result, reference.result.study
+        usual, known = ranking.usual_metrics(self.study), {k[1] for k in reference.result.series}
+        self.metrics = tuple(metrics or [name for name in usual if name in known] or usual)
+        self.bands = confidence_bands(reference.result, self.metrics)
         self.failures: dict[str, Failure] = {}
-        self.scores: dict[str, dict[Key, scoring.Score]] = {}
+        self.scores: dict[str, dict[Key, series.Score]] = {}
         results, standings = {}, []
         for label, outcome in outcomes.items():
             if isinstance(outcome, Failure):
                 self.failures[label] = outcome
-            elif scores := scoring.score(outcome, reference, self.bands):
+            elif scores := series.score(outcome, reference, self.bands):
                 self.scores[label], results[label] = scores, outcome
-                standings.append(ranking.summarise(label, outcome, scores, reference, self.metrics))
+                standings.append(
+                    ranking.summarise(label, outcome, scores, reference, self.metrics, tolerance)
+                )
             else:
                 why = "it gave only NaN, or only metrics that the reference does not have"
                 self.failures[label] = Failure(FAILED, why)
         self.standings = ranking.rank(standings)
         self.results = {standing.closure: results[standing.closure] for standing in self.standings}
-        self.colours = charts.colours(self.results)
+        self.colours = plots.colours(self.results)
+
+    @property
+    def trusted(self) -> list[str]:
+        """The closures whose error at the worst queue is shown to be within the tolerance."""
+        return [each.closure for each in self.standings if each.trust.decision == verdicts.TRUSTED]
 
     @property
     def advice(self) -> str:
         """Which closure to trust, and what it saves."""
-        return verdicts.advise(self.standings, self.metrics)
+        return advice.advise(self)
 
     @property
     def warnings(self) -> list[str]:
         """Each failure, and each warning of the reference or of a closure."""
         results = {f"the reference ({self.reference.method})": self.reference, **self.results}
         return [
+            *self.truth.warnings,
             *(f"{label} {what}: {why}" for label, (what, why) in self.failures.items()),
             *(f"{label}: {text}" for label, result in results.items() for text in result.warnings),
         ]
@@ -85,7 +100,7 @@ class Comparison:
             for label, failure in self.failures.items()
             if failure.verdict != DOES_NOT_FIT
         ]
-        if not any(key.metric in self.metrics for key in self.reference.series):
+        if not any(key[1] in self.metrics for key in self.bands):
             return lines
         for label, scores in self.scores.items():
             gated = {key: score for key, score in scores.items() if key[1] in self.metrics}
@@ -103,59 +118,72 @@ class Comparison:
 
     def rows(self) -> list[dict[str, Any]]:
         """The rows of `table`."""
-        queues = {name: place for place, name in enumerate((*self.study.queue_names, "all", ""))}
-        metrics = list(kit.METRICS)
-        rows = []
-        for label, result in self.results.items():
-            scores = self.scores[label]
-            for key in sorted(scores, key=lambda k: (queues[k[0]], metrics.index(k[1]))):
-                rows.append(self._row(label, result, key, scores[key]))
+        rows = [
+            self._row(label, result, key, self.scores[label][key])
+            for label, result in self.results.items()
+            for key in self.in_order(self.scores[label])
+        ]
         return rows + [failure_row(label, failure) for label, failure in self.failures.items()]
 
-    def panel(self, key: Key) -> charts.Panel:
+    def in_order(self, keys: Iterable[Key]) -> list[Key]:
+        """Series by queue, and then by metric."""
+        queues = {name: place for place, name in enumerate((*self.study.queue_names, "all", ""))}
+        metrics = ranking.in_order(key[1] for key in self.bands)
+        return sorted(keys, key=lambda key: (queues[key[0]], metrics.index(key[1])))
+
+    def panel(self, key: Key) -> plots.Panel:
         """All that is needed to draw one series."""
-        return charts.Panel(key, self.reference, self.bands[key], self.results, self.colours)
+        band = self.bands[key].simultaneous
+        return plots.Panel(key, self.truth.result, band, self.results, self.colours)
 
     def _row(
-        self, label: str, result: qsim.Result, key: Key, score: scoring.Score
+        self, label: str, result: qsim.Result, key: Key, score: series.Score
     ) -> dict[str, Any]:
         (queue, metric, other), seconds, reference = key, result.seconds, self.truth
         cells = (
             *(label, queue, other, metric, score.error, score.noise_floor, seconds),
-            *(scoring.verdict(score.agrees, reference), score.worst_error, score.worst_at),
-            *scoring.saving(score.error, score.single_floor, score.agrees, seconds, reference),
+            *(series.verdict(score.agrees, reference), score.worst_error, score.worst_at),
+            *series.saving([[score]], seconds, reference)[0],
             "; ".join(result.warnings[:3]) + "; ..." * (len(result.warnings) > 3),
+            *(score.bounds.upper, verdicts.decide(score, self.tolerance)),
         )
         return dict(zip(COLUMNS, cells, strict=True))
 
     @cached_property
-    def table(self) -> pd.DataFrame:
+    def table(self) -> "pd.DataFrame":
         """A row for each closure, queue and metric, and one for each closure without a score."""
-        return pd.DataFrame(self.rows(), columns=COLUMNS)
+        return data_frame(self.rows(), COLUMNS)
 
     @cached_property
-    def ranking(self) -> pd.DataFrame:
+    def ranking(self) -> "pd.DataFrame":
         """A row for each scored closure, the best first. Closures that tie share a rank."""
         plain = ("rank", "closure", "error", "noise_floor", "seconds", "verdict")
         rows = [
-            {name: getattr(standing, name) for name in plain}
-            | standing.saving._asdict()
-            | {"remarks": ", ".join(verdicts.remarks(standing))}
+            (
+                *(getattr(standing, name) for name in plain),
+                *(*standing.saving, ", ".join(advice.remarks(standing))),
+                *(standing.trust.worst or ("", ""))[:2],
+                *(standing.trust.error, standing.trust.bound, standing.trust.decision),
+                standing.trust.replications_needed,
+            )
             for standing in self.standings
         ]
-        return pd.DataFrame(rows, columns=[*plain, *scoring.Saving._fields, "remarks"])
+        worst = ("worst_queue", "worst_metric", "worst_queue_error", *TRUST_COLUMNS)
+        return data_frame(
+            rows, [*plain, *series.Saving._fields, "remarks", *worst, "replications_needed"]
+        )
 
     def plot(
         self, metric: str | None = None, queue: str | None = None, *, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw each closure over the reference's band, by default for the first queue's mean."""
-        return charts.standalone(charts.draw_values, self._chosen(metric, queue), ax)
+        return plots.standalone(plots.draw_values, self._chosen(metric, queue), ax)
 
     def plot_errors(
         self, metric: str | None = None, queue: str | None = None, *, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw each closure minus the reference, over the band of its noise."""
-        return charts.standalone(charts.draw_errors, self._chosen(metric, queue), ax)
+        return plots.standalone(plots.draw_errors, self._chosen(metric, queue), ax)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write `table`."""
@@ -163,12 +191,10 @@ class Comparison:
 
     def to_html(self, path: str | PathLike[str]) -> None:
         """Write the report, one page that needs no other file."""
-        kit.write_text(
-            path, html.render("comparison.html", **comparison_page.comparison_page(self))
-        )
+        comparison_page.report(self).save(path)
 
-    def _chosen(self, metric: str | None, queue: str | None) -> charts.Panel:
-        return self.panel(self.reference.select(metric or self.metrics[0], queue)[0])
+    def _chosen(self, metric: str | None, queue: str | None) -> plots.Panel:
+        return self.panel(self.truth.result.select(metric or self.metrics[0], queue)[0])
 
     def __repr__(self) -> str:
         leaders = [standing.closure for standing in self.standings if standing.rank == 1]
@@ -179,10 +205,16 @@ class Comparison:
         )
 
     def _repr_html_(self) -> str:
-        lines = [f"Reference: {formats.provenance(self.reference)}", self.advice, *self.warnings]
-        return html.render("notebook.html", grids=[comparison_page.ranking_grid(self)], lines=lines)
+        return comparison_page.summary(self, Page()).fragment()
 
 
 def failure_row(label: str, failure: Failure) -> dict[str, Any]:
     blank = dict.fromkeys(COLUMNS, math.nan) | dict.fromkeys(("queue", "other", "metric"), "")
-    return blank | {"closure": label, "simulation_wins": False, **failure._asdict()}
+    known = {"closure": label, "simulation_wins": False, "decision": verdicts.NOT_TRUSTED}
+    return blank | known | failure._asdict()
+
+
+def data_frame(rows: Sequence[Any], columns: Sequence[str]) -> "pd.DataFrame":
+    import pandas as pd  # only here, since a command that writes no table does not need it
+
+    return pd.DataFrame(rows, columns=columns)

@@ -5,17 +5,16 @@ from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from qsim import kit
+from qsim.reports import Page
 from validation.cases import family
-from validation.comparison import COLUMNS, Comparison, failure_row
-from validation.display import comparison_page, html, scoreboard_page
-from validation.display import plots as charts
+from validation.comparison import SCORE_COLUMNS, TRUST_COLUMNS, Comparison, data_frame, failure_row
+from validation.display import comparison_page, plots, scoreboard_page
 from validation.running.isolation import Failure
 from validation.scoring import families
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 
@@ -42,7 +41,7 @@ class Scoreboard:
         crowded_first = sorted(grouped, key=lambda name: -len(self.records[name]))
         self.families = {name: grouped[name] for name in crowded_first}
         labels = (record.closure for name in crowded_first for record in self.records[name])
-        self.colours = charts.colours(dict.fromkeys(labels))
+        self.colours = plots.colours(dict.fromkeys(labels))
 
     @property
     def warnings(self) -> list[str]:
@@ -66,8 +65,8 @@ class Scoreboard:
         ]
 
     @cached_property
-    def table(self) -> pd.DataFrame:
-        """The rows of every comparison, followed by the columns `family, case, reference`."""
+    def table(self) -> "pd.DataFrame":
+        """The rows of every comparison, with the further columns `family, case, reference`."""
         rows = [
             row | {"family": family(case), "case": case, "reference": comparison.reference.method}
             for case, comparison in self.comparisons.items()
@@ -75,18 +74,18 @@ class Scoreboard:
         ]
         nowhere = dict.fromkeys(("family", "case", "reference"), "")
         rows += [failure_row(label, failure) | nowhere for label, failure in self.unusable.items()]
-        return pd.DataFrame(rows, columns=[*COLUMNS, *nowhere])
+        return data_frame(rows, [*SCORE_COLUMNS, *nowhere, *TRUST_COLUMNS])
 
     @cached_property
-    def ranking(self) -> pd.DataFrame:
+    def ranking(self) -> "pd.DataFrame":
         """A row for each family and closure, the best of each family first."""
         rows = [(name, *record) for name in self.families for record in self.records[name]]
-        return pd.DataFrame(rows, columns=["family", *families.Record._fields])
+        return data_frame(rows, ["family", *families.Record._fields])
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw error against time: a small dot for each case, and a large one for the median."""
         ax = kit.axes(ax)
-        charts.draw_frontier(comparison_page.dots(self.comparisons.values()), self.colours, (), ax)
+        plots.draw_frontier(comparison_page.dots(self.comparisons), self.colours, ax)
         return ax
 
     def to_csv(self, path: str | PathLike[str]) -> None:
@@ -95,11 +94,14 @@ class Scoreboard:
 
     def to_html(self, path: str | PathLike[str]) -> None:
         """Write the scoreboard, one page that needs no other file."""
-        kit.write_text(path, html.render("scoreboard.html", **scoreboard_page.page(self)))
+        scoreboard_page.report(self).save(path)
 
     def __repr__(self) -> str:
         return f"Scoreboard({len(self.colours)} closures on {len(self.comparisons)} cases)"
 
     def _repr_html_(self) -> str:
-        grids = [scoreboard_page.family_grid(name, self.records[name]) for name in self.families]
-        return html.render("notebook.html", grids=grids, lines=self.warnings)
+        page = Page()
+        for name in self.families:
+            page.table(*scoreboard_page.family_grid(name, self.records[name]))
+        page.warnings(self.warnings)
+        return page.fragment()

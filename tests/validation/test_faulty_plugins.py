@@ -1,6 +1,8 @@
+import multiprocessing.connection
 import os
 import signal
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -11,8 +13,9 @@ from numba.core.compiler_lock import global_compiler_lock
 
 import qsim
 import validation
+from qsim.methods import registry
 from qsim.results.estimates import Key, Series
-from validation.running import isolation
+from validation.running import isolation, timing
 
 
 def closure(label, act):
@@ -83,11 +86,77 @@ def test_compiling_does_not_count_against_the_time_limit():
 
 
 def test_without_fork_tasks_travel_by_value(monkeypatch):
-    monkeypatch.setattr(isolation, "_START_METHOD", "loky")
-    tasks = [lambda: 42, lambda: sys.exit(2), lambda: os._exit(5)]
-    answer, exited, died = isolation.run_isolated(tasks, 60)
+    monkeypatch.setattr(multiprocessing, "get_start_method", lambda **_: "spawn")
+    lock = threading.Lock()
+    tasks = [lambda: 42, lock.locked, lambda: sys.exit(2), lambda: os._exit(5)]
+    answer, unsent, exited, died = isolation.run_isolated(tasks, 60)
     assert (answer, exited.verdict) == (42, "failed")
+    assert "cannot be sent" in unsent.message
     assert "status 5" in died.message
+
+
+def test_without_fork_all_closures_share_one_interpreter(desk, monkeypatch):
+    def tell(estimates, ones):
+        estimates.add("mean", ones, "desk")
+        estimates.details["process"] = os.getpid()
+
+    monkeypatch.setattr(multiprocessing, "get_start_method", lambda **_: "spawn")
+    closures = [closure("one", tell), "fluid", closure("two", tell)]
+    found = validation.compare(desk, closures, replications=50, seed=1)
+    one, two = (found.results[name].details["process"] for name in ("one", "two"))
+    assert one == two != os.getpid()
+
+
+def test_a_broken_pipe_is_one_failed_row(desk, monkeypatch):
+    """Windows raises BrokenPipeError from `poll` once the child has died."""
+    poll, errors = multiprocessing.connection._ConnectionBase.poll, [BrokenPipeError(109, "ended")]
+
+    def poll_as_on_windows(pipe, timeout):
+        if errors:
+            raise errors.pop()
+        return poll(pipe, timeout)
+
+    monkeypatch.setattr(multiprocessing.connection._ConnectionBase, "poll", poll_as_on_windows)
+    dies = closure("dies", FAULTS["dies"][0])
+    with pytest.warns(qsim.QsimWarning, match="dies failed"):
+        found = validation.compare(desk, [dies, "gva"], replications=50, seed=1)
+    assert (list(found.failures), list(found.results)) == (["dies"], ["gva"])
+
+
+def test_a_plug_in_is_timed_warm_however_slow_its_first_call(desk, monkeypatch):
+    calls = []
+
+    def slow_at_first(estimates, ones):
+        time.sleep(0 if calls else 1)
+        calls.append(1)
+        estimates.add("mean", ones, "desk")
+
+    monkeypatch.setattr(timing, "LONG_RUN", 0.1)
+    found = validation.compare(desk, closure("cold", slow_at_first), replications=50, seed=1)
+    assert found.results["cold"].seconds < 1
+
+
+def test_an_answer_stands_if_the_run_that_times_it_fails():
+    def answer_then_die():
+        yield "answer"
+        os._exit(3)
+
+    assert list(isolation.run_isolated([answer_then_die], 60)) == ["answer"]
+
+
+def test_a_plug_in_with_a_kernel_works_every_time(command, desk):
+    desk.save("desk.toml")
+    kernel = "@qsim.kit.kernel\ndef double(x):\n    return 2 * x\n"
+    Path("mine.py").write_text(
+        PLUGIN.format("mine").replace("study.points", "double(study.points)") + kernel
+    )
+    for _ in range(2):
+        registry._registered.clear()
+        status, out, _ = command(
+            "compare", "desk.toml", "-n", 50, "-c", "mine", "--plugin", "mine.py"
+        )
+        assert status == 0
+        assert "failed" not in out
 
 
 def test_warnings_reach_the_table_and_the_report(desk):

@@ -11,7 +11,7 @@ import validation
 from qsim.results.estimates import Key, Series
 from truth import model
 from validation.running.references import Reference
-from validation.scoring.band import simultaneous_band
+from validation.scoring.band import confidence_bands
 
 MEAN, VARIANCE = Key("desk", "mean"), Key("desk", "variance")
 TINY = qsim.Study(stations={"desk": {"servers": 1, "service_rate": 1}}, horizon=3, step=1)
@@ -71,7 +71,7 @@ def test_closures_near_the_floor_tie():
     )
     assert list(found.ranking["rank"]) == [1, 1, 3]
     assert "ties with near" in found.advice
-    assert found.ranking.equal_replications.max() == 10_000
+    assert found.trusted == ["lucky", "near"]
 
 
 def test_the_advice_says_when_simulation_wins():
@@ -103,7 +103,7 @@ def test_an_event_that_was_never_seen_has_a_band():
     study = qsim.Study(stations={"desk": keys}, horizon=4, step=1)
     simulated, key = qsim.run(study, replications=200, seed=1), Key("desk", "delay_probability")
     assert not simulated.series[key].stderr.any()
-    high = simultaneous_band(simulated)[key].high
+    high = confidence_bands(simulated)[key].simultaneous.high
     assert (qsim.run(study, "exact").series[key].value < high).all()
     assert (high < 0.15).all()
 

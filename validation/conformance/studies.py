@@ -1,16 +1,18 @@
-"""Small studies that between them have every feature, for the conformance checks."""
+"""Small studies for the conformance checks."""
 
 import math
 from typing import Any
 
+import numpy as np
+
 import qsim
 
-_DESK: dict[str, Any] = {"servers": 8, "arrival_rate": 7.0, "service_rate": 1.0}
+DESK: dict[str, Any] = {"servers": 8, "arrival_rate": 7.0, "service_rate": 1.0}
 _PAIR: dict[str, Any] = {
-    "first": _DESK | {"after_service": {"second": 0.5}},
-    "second": _DESK | {"arrival_rate": 3},
+    "first": DESK | {"after_service": {"second": 0.5}},
+    "second": DESK | {"arrival_rate": 3},
 }
-_WARD = {"servers": 12, "arrival_rate": 2.0, "departure_probability": 0.2}
+WARD = {"servers": 12, "arrival_rate": 2.0, "departure_probability": 0.2}
 _ERLANG = {"dist": "erlang", "k": 2, "mean": 0.7}
 _WAVE = "7 + 3*sin(t)"
 
@@ -20,7 +22,6 @@ def mild() -> dict[str, qsim.Study]:
     blocking = _PAIR | {"second": _PAIR["second"] | {"waiting_room": 2, "when_full": "stay"}}
     shifts = {"servers": {"at": [0, 2], "values": [10, 8]}}
     single = {"servers": 1, "arrival_rate": 1.0, "service": _ERLANG}
-    birth_death = [qsim.Jump({"x": 1}, lambda t, x: 7.0), qsim.Jump({"x": -1}, lambda t, x: x["x"])]
     return {
         "a plain station": _station(),
         "abandonment": _station(abandon_rate=5.0),
@@ -39,30 +40,26 @@ def mild() -> dict[str, qsim.Study]:
         "general arrivals": _station(arrival_rate=None, interarrival=_ERLANG),
         "general patience": _station(patience=_ERLANG),
         "given arrival times": _station(arrival_rate=None, arrival_times=[0.5, 1, 1.5]),
-        "a jump process": qsim.Study(process=qsim.JumpProcess({"x": 5}, birth_death), horizon=4),
-        "steady state": _study({"desk": _DESK}, over="steady-state"),
+        "a jump process": birth_death(7.0),
+        "steady state": _study({"desk": DESK}, over="steady-state"),
         "customers": _study({"desk": single}, customers=12),
-        "the discrete clock": _study({"ward": _WARD}, clock="discrete", horizon=10),
-        "a discrete steady state": _study({"ward": _WARD}, clock="discrete", over="steady-state"),
+        "the discrete clock": _study({"ward": WARD}, clock="discrete", horizon=10),
+        "a discrete steady state": _study({"ward": WARD}, clock="discrete", over="steady-state"),
     }
 
 
-def contrasts() -> dict[str, tuple[qsim.Study, qsim.Study]]:
-    """Pairs that differ in one feature. Where it needs a queue to matter, they are overloaded."""
-
-    def overloaded(**changes: Any) -> qsim.Study:
-        return _station(arrival_rate=12.0, **changes)
-
-    def ranked(first: int, second: int) -> qsim.Study:
-        return _classes("preemptive-priority", first, second, servers=5, abandon_rate=0.2)
-
-    return {
-        "abandonment": (overloaded(abandon_rate=0.2), overloaded(abandon_rate=5.0)),
-        "changing demand": (_station(arrival_rate=_WAVE), _station()),
-        "a finite room": (overloaded(waiting_room=0), overloaded(waiting_room=4)),
-        "routing": (_over_time(_PAIR), _over_time(_PAIR | {"first": _DESK})),
-        "pre-emptive priority": (ranked(1, 2), ranked(2, 1)),
-    }
+def is_overloaded(study: qsim.Study) -> bool:
+    """Whether, at some time, work comes to a station as fast as its servers can do it."""
+    if study.over != "time" or study.process:
+        return False
+    network = study.network
+    for t in study.points:
+        rates = network.at(t)
+        flow = np.linalg.solve(np.eye(len(network.names)) - network.routing(t)[0].T, rates[0])
+        load = np.bincount(network.station, flow / rates.service_rate)
+        if (load[network.station] >= rates.servers).any():
+            return True
+    return False
 
 
 def exact_cases() -> dict[str, dict[str, qsim.Study]]:
@@ -94,10 +91,19 @@ def _over_time(stations: dict[str, Any]) -> qsim.Study:
 
 
 def _station(**changes: Any) -> qsim.Study:
-    return _over_time({"desk": _DESK | changes})
+    return _over_time({"desk": DESK | changes})
 
 
 def _classes(discipline: str, first: int, second: int, servers: int = 8, **keys: Any) -> qsim.Study:
     each = {"arrival_rate": 3.6, "service_rate": 1.0, **keys}
     classes = {"a": each | {"priority": first}, "b": each | {"priority": second}}
     return _over_time({"desk": {"servers": servers, "discipline": discipline, "classes": classes}})
+
+
+def birth_death(arrival_rate: float) -> qsim.Study:
+    """An infinite-server queue, written as a JumpProcess."""
+    jumps = [
+        qsim.Jump({"x": 1}, lambda t, x: arrival_rate),
+        qsim.Jump({"x": -1}, lambda t, x: x["x"]),
+    ]
+    return qsim.Study(process=qsim.JumpProcess({"x": 5}, jumps), horizon=4)

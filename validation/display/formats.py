@@ -5,9 +5,17 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from rich.cells import cell_len
+
 import qsim
 from qsim import terminal
+from qsim.reports import Cell
+from validation.defaults import WIDTH
 from validation.scoring.band import Key
+
+_LONG_NAME, _SHORT_NAME = 28, 11
+_SHADES = (0.001, 0.01, 0.05, 0.2)
+"""The errors at which a cell takes the next colour."""
 
 
 def percent(fraction: float) -> str:
@@ -26,6 +34,9 @@ def duration(seconds: float) -> str:
 
 def amount(value: float, *, at_least: bool = False, unit: str = "") -> str:
     """A count or a ratio to two digits, marked with > if it is only a lower bound."""
+    if at_least and 0 < value < math.inf:  # a lower bound is rounded down
+        step = 10.0 ** (math.floor(math.log10(value)) - 1)
+        value = step * math.floor(value / step + 1e-9)
     return "" if math.isnan(value) else f"{'>' * at_least}{_rounded(value, 2)}{unit}"
 
 
@@ -49,7 +60,8 @@ def provenance(result: qsim.Result) -> str:
     """How a reference was made."""
     runs = f"{result.replications:,} replications by " if result.replications else ""
     seed = "" if result.seed is None else f", seed {result.seed}"
-    return f"{runs}{result.method}{seed}, {duration(result.seconds)}"
+    method = "your own model" if result.method == "custom" else result.method
+    return f"{runs}{method}{seed}, {duration(result.seconds)}"
 
 
 def _rounded(value: float, digits: int = 0) -> str:
@@ -60,30 +72,49 @@ def _rounded(value: float, digits: int = 0) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.6f}".rstrip("0").rstrip(".")
 
 
-SHADES = (0.001, 0.01, 0.05, 0.2)
-"""The errors at which a cell takes the next colour."""
-
-
-class Cell(NamedTuple):
-    text: str
-    style: str = ""
-    hint: str = ""
-    link: str = ""
-
-
 class Grid(NamedTuple):
+    """A table, for `terminal.print_table` or `Page.table`."""
+
     headings: Sequence[str]
-    rows: Sequence[Sequence[Cell]]
+    rows: Sequence[Sequence[Cell | str]]
 
-    def print(self) -> None:
-        terminal.print_table(self.headings, ([cell.text for cell in row] for row in self.rows))
+    def print(self, names: Sequence[int] = (), optional: Sequence[str] = ()) -> None:
+        """Print it within `WIDTH` columns.
 
+        To fit, it leaves out the columns whose headings are `optional`, in that order, and
+        shortens the text in those whose indices are `names`.
+        """
+        texts = ([c if isinstance(c, str) else c.text for c in row] for row in self.rows)
+        columns = dict(enumerate(map(list, zip(self.headings, *texts, strict=True))))
+        widths = {index: max(map(cell_len, column)) for index, column in columns.items()}
 
-def words(text: str, link: str = "") -> Cell:
-    return Cell(text, "words", link=link)
+        def excess() -> int:
+            return sum(widths.values()) + 2 * (len(widths) - 1) - WIDTH
+
+        spare = [self.headings.index(name) for name in optional if name in self.headings]
+        while excess() > 0:
+            longest = max(names, key=widths.__getitem__, default=None)
+            if longest is not None and widths[longest] > (_LONG_NAME if spare else _SHORT_NAME):
+                widths[longest] -= 1
+            elif spare:
+                del widths[spare.pop(0)]
+            else:
+                break
+        kept = ([_shortened(text, width) for text in columns[i]] for i, width in widths.items())
+        headings, *rows = zip(*kept, strict=True)
+        terminal.print_table(headings, rows)
 
 
 def error_cell(error: float, *, agrees: bool = False, hint: str = "", link: str = "") -> Cell:
     """An error, shaded by its size unless it cannot be told from the reference."""
-    shade = "" if math.isnan(error) else f"shade-{bisect.bisect(SHADES, error)}"
-    return Cell(percent(error) or "–", "agrees" if agrees else shade, hint, link)
+    plain = agrees or math.isnan(error)
+    style = "quiet" if plain else f"shade-{bisect.bisect(_SHADES, error)}"
+    return Cell(percent(error) or "–", style, hint, link)
+
+
+def _shortened(text: str, width: int) -> str:
+    """The text without its middle, since names often differ only at the end."""
+    short, keep = text, width - 1
+    while cell_len(short) > width:
+        short, keep = f"{text[: keep - keep // 2]}…{text[len(text) - keep // 2 :]}", keep - 1
+    return short

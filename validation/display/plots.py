@@ -1,4 +1,4 @@
-"""Closures drawn over a reference, their errors, and error against time."""
+"""Plots with matplotlib: closures over a reference, their errors, and error against time."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,7 +8,8 @@ import numpy as np
 
 import qsim
 from qsim import kit
-from qsim.kit import Floats, Ints
+from qsim.kit import Floats
+from qsim.reports.charts import PALETTE
 from validation.display import formats
 from validation.scoring.band import Band, Key
 
@@ -16,11 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _INK, _BAND = "#1c2430", "#c9ced6"
-_PALETTE = (
-    *("#d55e00", "#0072b2", "#009e73", "#b04fa6", "#e6a100", "#56b4e9"),
-    *("#8c564b", "#7f7f1e", "#e7298a", "#5e4fc2", "#00a0a8", "#6b7280"),
-)
-_MOST_POINTS = 400
 _LABEL_PLACES = [
     (side * (0.022 + abs(up) / 2), up)
     for up in (0, -0.06, 0.06, -0.12, 0.12, -0.18, 0.18)
@@ -37,11 +33,14 @@ class Panel(NamedTuple):
     results: Mapping[str, qsim.Result]
     """The best first."""
     colours: Mapping[str, str]
-    most_points: int = _MOST_POINTS
 
     @property
     def title(self) -> str:
         return formats.subject(self.key, self.reference.study)
+
+    @property
+    def label(self) -> str:
+        return self.reference.metric(self.key[1]).label
 
     @property
     def truth(self) -> Floats:
@@ -54,24 +53,17 @@ class Panel(NamedTuple):
     def lines(self) -> dict[str, Floats]:
         return {name: self.values(r) for name, r in self.results.items() if self.key in r.series}
 
-    def thinned(self) -> Ints:
-        """The points to draw: of each run of them, the one where the reference is most extreme."""
-        stride = math.ceil(len(self.truth) / self.most_points)
-        runs = np.pad(np.nan_to_num(self.truth), (0, -len(self.truth) % stride), "edge")
-        runs = runs.reshape(-1, stride)
-        extremes = np.abs(runs - runs.mean()).argmax(axis=1)
-        return np.minimum(stride * np.arange(len(runs)) + extremes, len(self.truth) - 1)
-
 
 class Dot(NamedTuple):
     seconds: float
     error: float
     partial: bool
     """Whether the error leaves out a ranking metric. Such a dot is drawn hollow."""
+    case: str
 
 
 def colours(labels: Iterable[str]) -> dict[str, str]:
-    return {label: _PALETTE[place % len(_PALETTE)] for place, label in enumerate(labels)}
+    return {label: PALETTE[place % len(PALETTE)] for place, label in enumerate(labels)}
 
 
 def draw_values(panel: Panel, ax: "Axes") -> None:
@@ -109,7 +101,7 @@ def standalone(draw: Callable[[Panel, "Axes"], None], panel: Panel, ax: "Axes | 
     """A drawing with its title, labels and legend, on the axes given or on new ones."""
     ax = kit.axes(ax)
     draw(panel, ax)
-    study, label = panel.reference.study, kit.METRICS[panel.key[1]].label
+    study, label = panel.reference.study, panel.label
     label = f"error in the {label}" if draw is draw_errors else label
     if study.over == "steady-state":
         ax.set_xlabel(label)
@@ -121,20 +113,14 @@ def standalone(draw: Callable[[Panel, "Axes"], None], panel: Panel, ax: "Axes | 
 
 
 def draw_frontier(
-    points: Mapping[str, Sequence[Dot]],
-    palette: Mapping[str, str],
-    simulation: Sequence[tuple[float, float]],
-    ax: "Axes",
+    points: Mapping[str, Sequence[Dot]], palette: Mapping[str, str], ax: "Axes"
 ) -> None:
-    """Error against seconds: each closure's cases and their median, and simulation as a line."""
-    if simulation:
-        seconds, errors = np.transpose(simulation)
-        ax.plot(seconds, 100 * errors, color=_INK, lw=1.2, ls="--", label="simulation")
+    """Error against seconds: each closure's cases, and their median."""
     middles = {}
     for name, pairs in points.items():
-        seconds, errors, partial = np.transpose(pairs)
+        seconds, errors, partial = np.transpose([dot[:3] for dot in pairs])
         errors = 100 * np.clip(errors, 1e-5, 1e3)
-        style: dict[str, Any] = {"color": palette[name], "gid": _handle(name, palette)}
+        style: dict[str, Any] = {"color": palette[name]}
         style |= {"mfc": "none"} if partial.any() else {"mew": 0}
         if len(pairs) > 1:
             ax.plot(seconds, errors, "o", ms=4, alpha=0.4, **style)
@@ -176,7 +162,6 @@ def _name_dots(
             va="center",
             color=palette[name],
             arrowprops=leader,
-            gid=_handle(name, palette),
         )
 
 
@@ -188,7 +173,7 @@ def _draw(panel: Panel, ax: "Axes", origin: Floats) -> None:
         ax.axvspan(low[0], high[0], color=_BAND, lw=0)
         ax.axvline(truth[0], color=_INK, lw=1, ls="--", label=reference)
         for row, (name, value) in enumerate(lines.items()):
-            style: Any = {"color": panel.colours[name], "gid": _handle(name, panel.colours)}
+            style: Any = {"color": panel.colours[name]}
             ax.plot([truth[0], value[0]], [row, row], "o-", markevery=[1], lw=1.5, **style)
             off = formats.percent(abs(value[0] - truth[0]) / (abs(panel.truth[0]) or math.nan))
             ax.annotate(off, (value[0], row), (0, 7), textcoords="offset points", ha="center")
@@ -199,29 +184,22 @@ def _draw(panel: Panel, ax: "Axes", origin: Floats) -> None:
         ax.locator_params(axis="x", nbins=4)
         ax.ticklabel_format(axis="x", useOffset=False)
         return
-    shown = panel.thinned()
-    at, marker = panel.reference.study.points[shown], "o" if len(shown) < 15 else None
+    at, marker = panel.reference.study.points, "o" if len(truth) < 15 else None
     if panel.reference.replications:
-        ax.fill_between(at, low[shown], high[shown], color=_BAND, lw=0, label="its noise band")
-    ax.plot(at, truth[shown], color=_INK, lw=0.9, ls=(0, (4, 2)), label=reference, zorder=4)
+        ax.fill_between(at, low, high, color=_BAND, lw=0, label="its noise band")
+    ax.plot(at, truth, color=_INK, lw=0.9, ls=(0, (4, 2)), label=reference, zorder=4)
     drawn = np.nan_to_num(list(lines.values()))
     for place, (name, value) in enumerate(lines.items()):
         hidden = (np.abs(drawn[:place] - drawn[place]).max(axis=1) < 0.01 * np.ptp(drawn)).any()
         ax.plot(
             at,
-            value[shown],
+            value,
             color=panel.colours[name],
             lw=1.4,
             ls=(2 * place, (2.5, 4.5)) if hidden else "-",  # dashed, over a line that it would hide
             marker=marker,
             ms=3,
             label=kit.literal(name),
-            gid=_handle(name, panel.colours),
             zorder=3.5 if hidden else 3 - place / len(lines),
         )
     ax.margins(x=0)
-
-
-def _handle(name: str, palette: Mapping[str, str]) -> str:
-    """The class by which a page shows or hides a closure."""
-    return f"closure-{list(palette).index(name)}"

@@ -5,6 +5,8 @@ import dataclasses
 import functools
 import inspect
 import io
+import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -14,7 +16,7 @@ import numpy as np
 import qsim
 from qsim import kit
 from validation.running import timing
-from validation.running.isolation import FAILED, Failure, explain, run_isolated
+from validation.running.isolation import FAILED, Failure, can_fork, explain, run_isolated
 
 ClosureLike: TypeAlias = str | qsim.Closure | type[qsim.Closure]
 Closures: TypeAlias = ClosureLike | Iterable[ClosureLike] | None
@@ -39,15 +41,32 @@ class Candidate(NamedTuple):
             return Failure(FAILED, f"in refusal(), {explain(error).message}")
         return Failure(DOES_NOT_FIT, str(reason)) if reason else None
 
-    def outcomes(
-        self, studies: Sequence[qsim.Study], seed: int, time_limit: float
-    ) -> Iterator[Outcome]:
-        """Its timed answer to each study, from a process of its own."""
-        budgets = [timing.FIRST_BUDGET, *[timing.LATER_BUDGET] * len(studies)]
-        tasks = [
-            functools.partial(_answer, self.closure, study, seed, min(budget, time_limit / 5))
-            for study, budget in zip(studies, budgets, strict=False)
-        ]
+    @property
+    def is_built_in(self) -> bool:
+        return type(self.closure).__module__.partition(".")[0] in ("closures", "qsim")
+
+
+def answers(
+    work: Sequence[tuple[Candidate, qsim.Study]], seed: int, time_limit: float
+) -> Iterator[Outcome]:
+    """Each closure's timed answer to the study beside it, computed in a child process.
+
+    Closures share a child, and so its imports and kernels. Where a child starts at once, each
+    plug-in has its own, so that whatever it changes there affects no other.
+    """
+
+    def child(job: tuple[Candidate, qsim.Study]) -> str:
+        return job[0].label if can_fork() and not job[0].is_built_in else ""
+
+    warm: set[str] = set()
+    for _, group in itertools.groupby(work, child):
+        tasks, studies = [], []
+        for candidate, study in group:
+            # Nothing shows how much a plug-in does only on its first call.
+            repeat = not (candidate.is_built_in or candidate.label in warm)
+            tasks.append(functools.partial(_answer, candidate.closure, study, seed, repeat))
+            studies.append(study)
+            warm.add(candidate.label)
         for answer, study in zip(run_isolated(tasks, time_limit), studies, strict=True):
             yield answer if isinstance(answer, Failure) else qsim.Result(study, **answer)
 
@@ -57,7 +76,7 @@ def gather(closures: Closures, plugins: Iterable[str | Path], time_limit: float)
 
     A misspelt name or option raises an error. A faulty plug-in becomes a `Failure`.
     """
-    broken = [found for path in plugins if (found := _load(Path(path), time_limit))]
+    broken = _load([Path(path) for path in plugins], time_limit)
     if closures is None:
         return _distinct([*map(_registered, kit.list_closures()), *broken])
     single = isinstance(closures, str) or not isinstance(closures, Iterable)
@@ -113,15 +132,19 @@ def run_checked(closure: qsim.Closure, study: qsim.Study, seed: int) -> qsim.Res
     return result
 
 
-def _load(path: Path, time_limit: float) -> Candidate | None:
-    """Load a plug-in file, once a trial in another process has shown that it is safe to."""
-    if path.is_file():
-        (trial,) = run_isolated([functools.partial(qsim.load_plugin, path)], time_limit)
-        if isinstance(trial, Failure):
-            return Candidate(path.name, trial)
-    with contextlib.redirect_stdout(io.StringIO()):  # the trial has shown what it prints
-        qsim.load_plugin(path)
-    return None
+def _load(paths: Sequence[Path], time_limit: float) -> list[Candidate]:
+    """Load each plug-in file that loads safely in another process, and return the others."""
+    files = [path for path in paths if path.is_file()]
+    trials = [functools.partial(qsim.load_plugin, path) for path in files]
+    outcomes = dict(zip(files, run_isolated(trials, time_limit), strict=True))
+    broken = []
+    for path in paths:
+        if isinstance(failure := outcomes.get(path), Failure):
+            broken.append(Candidate(path.name, failure))
+        else:
+            with contextlib.redirect_stdout(io.StringIO()):  # the trial has shown what it prints
+                qsim.load_plugin(path)
+    return broken
 
 
 def _registered(entry: Any) -> Candidate:
@@ -151,18 +174,17 @@ def _distinct(built: Iterable[Candidate]) -> list[Candidate]:
     return list(kept.values())
 
 
-def _answer(closure: Any, study: qsim.Study, seed: int, budget: float) -> dict[str, Any]:
+def _answer(closure: Any, study: qsim.Study, seed: int, repeat: bool) -> Iterator[dict[str, Any]]:
     """The fields of the result that can be sent to the parent process."""
+    run = functools.partial(run_checked, closure, study, seed)
     try:
-        result = timing.timed(functools.partial(run_checked, closure, study, seed), budget)
+        for result in timing.timed(run, math.inf if repeat else 0.0):
+            fields = {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
+            del fields["study"]
+            yield fields | {name: _plain(dict(fields[name])) for name in ("options", "details")}
     except qsim.MethodError as error:  # the row already names the closure
         name = closure.name or type(closure).__name__
         raise qsim.MethodError(str(error).removeprefix(f"{name} failed: ")) from None
-    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    del fields["study"]
-    for name in ("options", "details"):
-        fields[name] = {key: _plain(value) for key, value in fields[name].items()}
-    return fields
 
 
 def _plain(value: object) -> object:

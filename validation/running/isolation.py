@@ -1,8 +1,12 @@
 """Running tasks in a child process, so that a crash or a hang loses only that task."""
 
 import contextlib
+import functools
+import gc
+import inspect
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -11,7 +15,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from joblib.externals import loky
 from numba.core import event
 
 import qsim
@@ -20,10 +23,7 @@ T = TypeVar("T")
 
 FAILED, TIMED_OUT = "failed", "timed out"
 
-# A fork starts at once, with every import made. Elsewhere forking is unsafe or absent, and loky
-# sends the tasks by value. Either way, classes defined in a notebook reach the child.
-_START_METHOD = "fork" if sys.platform == "linux" else "loky"
-_PAUSE, _RESUME, _DONE = range(3)
+_PAUSE, _RESUME, _ANSWER, _DONE = range(4)
 _LONGEST_PAUSE = 900.0
 _LONGEST_POLL = 3600.0
 
@@ -47,34 +47,50 @@ def explain(error: BaseException) -> Failure:
     return Failure(FAILED, str(error) if known else f"it raised {error!r}")
 
 
-def run_isolated(tasks: Sequence[Callable[[], T]], time_limit: float) -> Iterator[T | Failure]:
+def can_fork() -> bool:
+    """Whether a child starts at once, as a copy of this process, and not as a new interpreter."""
+    chosen = multiprocessing.get_start_method(allow_none=True)
+    return sys.platform == "linux" and chosen in (None, "fork")
+
+
+def run_isolated(
+    tasks: Sequence[Callable[[], T | Iterator[T]]], time_limit: float
+) -> Iterator[T | Failure]:
     """Each task's answer in turn, from one child that is replaced whenever it dies or is stopped.
 
-    The limit holds for each task. Starting the child and compiling kernels do not count.
+    The limit holds for each task. Starting the child and compiling kernels do not count. A task
+    that is a generator has the limit anew for each value, and its answer is the last value that it
+    yielded, even if it then failed.
     """
     done = 0
     while done < len(tasks):
         with _child(tasks[done:]) as (process, pipe):
             alive = True
             while alive and done < len(tasks):
+                answers: list[T | Failure] = []
                 try:
-                    answer = _receive(pipe, time_limit)
+                    failure = _receive(pipe, time_limit, answers)
                 except TimeoutError:
                     stopped = f"it was stopped at the time limit of {time_limit:g} s"
-                    answer, alive = Failure(TIMED_OUT, stopped), False
-                except EOFError:
+                    failure, alive = Failure(TIMED_OUT, stopped), False
+                except (EOFError, OSError):  # Windows reports a dead child as a broken pipe
                     process.join(5)
-                    answer, alive = Failure(FAILED, _exit_message(process.exitcode)), False
+                    failure, alive = Failure(FAILED, _exit_message(process.exitcode)), False
                 done += 1
-                yield answer
+                yield answers[-1] if answers else failure or Failure(FAILED, "it gave no answer")
 
 
 @contextlib.contextmanager
 def _child(tasks: Sequence[Callable[[], Any]]) -> Iterator[tuple[Any, Any]]:
-    context = loky.backend.get_context("loky") if _START_METHOD == "loky" else None
-    start = (context or multiprocessing.get_context(_START_METHOD)).Process  # type: ignore[union-attr]
+    context: Any
+    if can_fork():
+        context = multiprocessing.get_context("fork")
+    else:  # loky does not run the main script again, and can send classes defined in a notebook
+        from joblib.externals import loky
+
+        context, tasks = loky.backend.get_context("loky"), [_by_value(task) for task in tasks]
     ours, theirs = multiprocessing.Pipe()
-    process = start(target=_serve, args=(tasks, theirs, os.getpid()))
+    process = context.Process(target=_serve, args=(tasks, theirs, os.getpid()))
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         process.start()
     theirs.close()
@@ -88,18 +104,35 @@ def _child(tasks: Sequence[Callable[[], Any]]) -> Iterator[tuple[Any, Any]]:
         ours.close()
 
 
-def _receive(pipe: Any, time_limit: float) -> Any:
-    """The next answer. The child says when the clock should run, and it starts out paused."""
+def _by_value(task: Callable[[], Any]) -> Callable[[], Any]:
+    """The task, pickled on its own, so that one that cannot be sent does not stop the others."""
+    from joblib.externals.loky.backend import reduction
+
+    try:
+        return functools.partial(_unpickle_and_run, bytes(reduction.dumps(task)))
+    except Exception as error:
+        return functools.partial(Failure, FAILED, f"it cannot be sent to another process: {error}")
+
+
+def _unpickle_and_run(task: bytes) -> Any:
+    return pickle.loads(task)()
+
+
+def _receive(pipe: Any, time_limit: float, answers: list[Any]) -> Failure | None:
+    """Collect one task's answers. The clock starts paused, and the child says when it runs."""
     left, paused = time_limit, True
     while True:
         start = time.monotonic()
         ready = pipe.poll(_LONGEST_PAUSE if paused else min(max(left, 0), _LONGEST_POLL))
         left -= 0 if paused else time.monotonic() - start
         if ready:
-            event_kind, answer = pipe.recv()
-            if event_kind == _DONE:
-                return answer
-            paused = event_kind == _PAUSE
+            kind, content = pipe.recv()
+            if kind == _DONE:
+                return content
+            if kind == _ANSWER:
+                answers.append(content)
+                left = time_limit
+            paused = kind == _PAUSE
         elif paused or left <= 0:
             raise TimeoutError
 
@@ -111,6 +144,7 @@ def _exit_message(status: int | None) -> str:
 
 
 def _serve(tasks: Sequence[Callable[[], Any]], pipe: Any, parent: int) -> None:
+    gc.freeze()  # a collection of the parent's objects would be timed as part of a closure
     if hasattr(os, "setsid"):
         os.setsid()  # Ctrl-C goes to the parent alone, which then stops this process
         threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
@@ -120,7 +154,10 @@ def _serve(tasks: Sequence[Callable[[], Any]], pipe: Any, parent: int) -> None:
     for task in tasks:
         pipe.send((_RESUME, None))
         try:
-            pipe.send((_DONE, task()))
+            answer = task()
+            for each in answer if inspect.isgenerator(answer) else [answer]:
+                pipe.send((_ANSWER, each))
+            pipe.send((_DONE, None))
         except BaseException as error:
             pipe.send((_DONE, explain(error)))
 

@@ -3,9 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Self, TypeVar
-
-from rich import console, progress
+from typing import Any, Self, TypeVar
 
 from qsim import terminal
 
@@ -20,34 +18,42 @@ class Progress:
     def __init__(self, shown: bool | None) -> None:
         on_terminal = sys.stderr.isatty()
         self._lines = bool(shown) and not on_terminal
-        self._bar = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(bar_width=24),
-            progress.MofNCompleteColumn(),
-            progress.TextColumn("{task.fields[item]}", markup=False),
-            console=console.Console(stderr=True),
-            auto_refresh=False,
-            transient=True,
-            redirect_stdout=False,
-            redirect_stderr=False,
-            disable=shown is False or not on_terminal,
-        )
+        self._bar = _bar() if on_terminal and shown is not False else None
 
     def __enter__(self) -> Self:
-        self._bar.start()
+        if self._bar:
+            self._bar.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if not self._bar.disable:
+        if self._bar:
             self._bar.stop()
 
     def track(self, stage: str, items: Sequence[T], name: Callable[[T], str] = str) -> Iterator[T]:
         """The items, each announced as work on it starts."""
-        task, due = self._bar.add_task(stage, total=len(items), item=""), 0.0
+        task, due = self._bar and self._bar.add_task(stage, total=len(items), item=""), 0.0
         for done, item in enumerate(items):
-            self._bar.update(task, completed=done, item=name(item), refresh=True)
-            if self._lines and time.monotonic() >= due:
+            if self._bar:
+                self._bar.update(task, completed=done, item=name(item), refresh=True)
+            elif self._lines and time.monotonic() >= due:
                 terminal.warn(f"{done + 1} of {len(items)}, {name(item)}", label=stage)
                 due = time.monotonic() + _SECONDS_BETWEEN_LINES
             yield item
-        self._bar.remove_task(task)
+        if self._bar:
+            self._bar.remove_task(task)
+
+
+def _bar() -> Any:
+    from rich import console, progress
+
+    return progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(bar_width=24),
+        progress.MofNCompleteColumn(),
+        progress.TextColumn("{task.fields[item]}", markup=False),
+        console=console.Console(stderr=True),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )

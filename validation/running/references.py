@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import math
 import numbers
 import warnings
 from dataclasses import dataclass, field
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import qsim
 from qsim import kit
-from validation.running import timing
+from validation.running import own_model, timing
 from validation.running.cache import Cache
 
 ReferenceLike: TypeAlias = str | kit.Method | type[kit.Method]
@@ -26,6 +25,10 @@ class Reference(NamedTuple):
     result: qsim.Result
     simulation: qsim.Result | None
     """What closures are timed against: `result` itself, or a short simulation if that is exact."""
+    source: qsim.Result | None = None
+    """The result of a user's own model, from which `result` was made."""
+    warnings: tuple[str, ...] = ()
+    """What of the study that result does not cover."""
 
     def simulation_seconds(self, replications: float) -> float:
         """The time to simulate so many: the fixed cost of a run, and the rest in proportion."""
@@ -62,13 +65,22 @@ class ReferenceMaker:
 
     def reference(self, study: qsim.Study) -> Reference:
         """An error if the method asked for does not fit."""
-        exact: Any = kit.get_method("exact")
-        if self.method is None and exact.expected_seconds(study) <= _CHEAP_SECONDS:
+        exact: Any = kit.get_method("exact") if self.method is None else None
+        if exact and exact.expected_seconds(study) <= _CHEAP_SECONDS:
             with contextlib.suppress(qsim.LimitError, qsim.MethodError):  # the forecast was wrong
                 return self._by(exact, study)
         return self._by(kit.choose_method(study, self.method or "auto"), study)
 
-    def adopt(self, result: qsim.Result) -> Reference:
+    def given(self, result: qsim.Result, study: qsim.Study) -> Reference:
+        """A result that the user supplies, of this study or of a simulation of their own."""
+        if own_model.is_own_model(result):
+            aligned, gaps = own_model.align(result, study)
+            return self._adopt(aligned)._replace(source=result, warnings=gaps)
+        if kit.fingerprint(result.study) != kit.fingerprint(study):
+            raise qsim.InputError("the reference is a result of another study; run this one")
+        return self._adopt(result)
+
+    def _adopt(self, result: qsim.Result) -> Reference:
         """A result as the reference. An exact one gets a short simulation, for speed-ups."""
         if result.replications is not None:
             dataclasses.replace(self, replications=result.replications)  # checks the number
@@ -90,22 +102,19 @@ class ReferenceMaker:
         # A closure's code may change between runs, so only the exact solver's answers are kept.
         cache = self.cache if method.name == "exact" else Cache()
         result = cache.fetch(study, (method.name, method.options, seed), solve)
-        return self.adopt(result)
+        return self._adopt(result)
 
-    def _simulation(
-        self, study: qsim.Study, simulator: kit.Method, count: int | None
-    ) -> qsim.Result:
+    def _simulation(self, study: qsim.Study, simulator: Any, count: int | None) -> qsim.Result:
         def simulate() -> qsim.Result:
             run = functools.partial(self._run, study, simulator)
             # The smallest run goes first, and so pays for imports and for loading kernels.
-            overhead = timing.timed(lambda: run(replications=2), math.inf).seconds
+            *_, smallest = timing.timed(functools.partial(run, replications=2))
             whole = functools.partial(
                 run, replications=count, jobs=self.jobs, progress=self.progress
             )
-            starts_workers = self.jobs not in (None, 1)
-            result = timing.timed(
-                whole, timing.FIRST_BUDGET if starts_workers else timing.LATER_BUDGET
-            )
+            starts_processes = self.jobs not in (None, 1) and not simulator.releases_gil
+            *_, result = timing.timed(whole, timing.LONG_RUN * starts_processes)
+            overhead = smallest.seconds
             return dataclasses.replace(result, details={**result.details, _OVERHEAD: overhead})
 
         recipe = (simulator.name, simulator.options, count, self.seed)

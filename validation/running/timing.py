@@ -1,27 +1,37 @@
-"""Timing a method without its first call's imports and cache loading."""
+"""Timing a method without what only its first call pays for: imports, compiling and caches."""
 
 import dataclasses
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+
+from numba.core import event
 
 import qsim
 
-FIRST_BUDGET = 5.0
-"""Seconds within which a method's first run in a process is repeated."""
-LATER_BUDGET = 0.2
+LONG_RUN = 5.0
+"""Seconds beyond which imports and loading kernels add little to a run."""
 
+_QUICK = 0.03
 _MOST_RUNS = 4
 
 
-def timed(run: Callable[[], qsim.Result], budget: float) -> qsim.Result:
-    """The first run's result, with the least time of a few runs.
+def timed(run: Callable[[], qsim.Result], repeat_within: float = 0.0) -> Iterator[qsim.Result]:
+    """The first run's result at once, and then again with the least time, if more runs are made.
 
-    It runs again if the first took less than `budget`, and more often if it is very quick.
+    A second run is made if the first took less than `repeat_within` seconds, or may have spent
+    much of its time on imports or on loading kernels. Very quick runs are repeated a few times.
     """
-    result = run()
+    modules, loading = len(sys.modules), event.TimingListener()
+    with event.install_listener("numba:compiler_lock", loading):
+        result = run()
+    yield result
+    if len(sys.modules) > modules or (loading.done and loading.duration > result.seconds / 10):
+        repeat_within = max(repeat_within, LONG_RUN)
     times, start = [result.seconds], time.perf_counter()
-    while times[0] < budget and len(times) < _MOST_RUNS:
+    if result.seconds < repeat_within:
         times.append(run().seconds)
-        if time.perf_counter() - start > min(budget, LATER_BUDGET) / 2:
-            break
-    return dataclasses.replace(result, seconds=min(times))
+    while len(times) < _MOST_RUNS and time.perf_counter() - start + min(times) < _QUICK:
+        times.append(run().seconds)
+    if len(times) > 1:
+        yield dataclasses.replace(result, seconds=min(times))

@@ -1,6 +1,7 @@
-"""A band around a simulated result that holds the truth at every point of every series at once."""
+"""Confidence bands round a simulated result."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,12 +15,13 @@ Key: TypeAlias = tuple[str, str, str]
 """The queue, the metric and the other queue, as in `Result.series`."""
 
 MISS_RATE = 0.05
+CONFIDENCE = 0.9
+"""Of the upper bound on an error, if the noise at all points is perfectly correlated."""
 
 # The skewness of one replication's influence on an estimate. It grows with the moment's order.
 _SKEW = {"variance": 4, "flow_time_variance": 8, "covariance": 3, "skewness": 10, "kurtosis": 30}
 _MAIN = ("mean", "variance", "flow_time_mean", "flow_time_variance")
 _MAIN_SHARE = 0.7
-_IN_TIME_UNITS = ("wait_mean", "flow_time_mean", "flow_time_variance")
 _FEW_EVENTS = 25
 _SAMPLES_IN_A_LONG_RUN = 50
 
@@ -29,29 +31,42 @@ class Band(NamedTuple):
     high: Floats
 
 
-def simultaneous_band(result: qsim.Result) -> dict[Key, Band]:
-    """The band of each series. It has no width where the result has no sampling error.
+class Bands(NamedTuple):
+    """Intervals round one series of the reference. Without sampling error they have no width."""
 
-    Bonferroni's bound shares `MISS_RATE` among all points, whatever their correlation. A sample
-    that has missed some rare events understates its own standard error s, so, as in Wilson's
-    interval, a distance d from the estimate is judged by the variance that would hold there:
-    d² ≤ z² (s² + g d), where g is what one more event would add to the estimate.
+    simultaneous: Band
+    """Holds the true values of all series at all points, with probability 1 − `MISS_RATE`."""
+    narrow: Band
+    """Pointwise intervals, which give the upper confidence bound on an error."""
+    wide: Band
+    """Pointwise intervals, which give the lower bounds on the errors of all series at once."""
+
+
+def confidence_bands(result: qsim.Result, metrics: Sequence[str] = ()) -> dict[Key, Bands]:
+    """The bands of each series, where closures are judged on `metrics`.
+
+    Bonferroni's inequality shares `MISS_RATE` among all points, whatever their correlation. A
+    sample that has missed some rare events understates its own standard error s. So, as in
+    Wilson's interval, a distance d from the estimate is judged by the variance that would hold
+    there: d² ≤ z² (s² + g d), where g is what one more event would add to the estimate.
     """
     count = result.replications
     if count is None:
-        return {key: Band(series.value, series.value) for key, series in result.series.items()}
+        return {key: Bands(*[Band(s.value, s.value)] * 3) for key, s in result.series.items()}
+    judged = max(sum(key.metric in metrics for key in result.series), 1)
+    pointwise = -stdtrit(count - 1, [1 - CONFIDENCE, MISS_RATE / 2 / judged])
     critical = _critical_values(result, count)
     samples = count * (_SAMPLES_IN_A_LONG_RUN if result.study.over == "steady-state" else 1)
-    bands: dict[Key, Band] = {}
+    bands: dict[Key, Bands] = {}
     for key, (value, stderr, _, _) in result.series.items():
         known = np.where(np.isfinite(value), value, 0.0)
         stderr = np.nan_to_num(0 * known if stderr is None else stderr, posinf=0)
-        metric, z = kit.METRICS[key.metric], critical[key.metric in _MAIN]
-        down, up = _event_sizes(key.metric, known, stderr, count, samples)
-        bands[key] = Band(
-            np.maximum(value - _half_width(z, stderr, down), metric.low),
-            np.minimum(value + _half_width(z, stderr, up), metric.high),
-        )
+        metric = result.metric(key.metric)
+        z = np.array([critical[key.metric in _MAIN], *pointwise])[:, None]
+        down, up = _event_sizes(key.metric, metric, known, stderr, count, samples)
+        low = np.maximum(value - _half_width(z, stderr, down), metric.low)
+        high = np.minimum(value + _half_width(z, stderr, up), metric.high)
+        bands[key] = Bands(*map(Band, low, high))
     return bands
 
 
@@ -66,17 +81,17 @@ def _critical_values(result: qsim.Result, count: int) -> dict[bool, float]:
     }
 
 
-def _half_width(z: float, stderr: Floats, event_size: Floats) -> Floats:
+def _half_width(z: Floats, stderr: Floats, event_size: Floats) -> Floats:
     shift = z * z * event_size / 2
     return shift + np.hypot(z * stderr, shift)
 
 
 def _event_sizes(
-    name: str, value: Floats, stderr: Floats, count: int, samples: int
+    name: str, metric: qsim.Metric, value: Floats, stderr: Floats, count: int, samples: int
 ) -> tuple[Floats, Floats]:
     """What one more event would add (g), below the estimate and above it."""
-    metric = kit.METRICS[name]
-    unit = (np.abs(value).max() or 1.0) if name in _IN_TIME_UNITS else 1.0
+    has_unit = metric.is_duration or name == "flow_time_variance" or name not in kit.METRICS
+    unit = (np.abs(value).max() or 1.0) if has_unit and metric.high != 1 else 1.0
     least = np.full_like(value, unit / samples)
     skewed = np.maximum(least, _SKEW.get(name, 1) * stderr / math.sqrt(count))
     if name in ("skewness", "kurtosis"):  # of a rare event, they go as a power of its rarity

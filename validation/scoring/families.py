@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 from validation.scoring.ranking import Standing
+from validation.scoring.verdicts import TRUSTED
 
 if TYPE_CHECKING:
     from validation.comparison import Comparison
@@ -31,6 +32,8 @@ class Record(NamedTuple):
     seconds: float
     speed_up: float
     omits: str
+    trusted: int
+    """The cases on which it is trusted."""
 
 
 def records(comparisons: Mapping[str, Comparison]) -> list[Record]:
@@ -76,4 +79,5 @@ def _record(label: str, comparisons: Mapping[str, Comparison]) -> Record:
         seconds=median(standing.seconds for standing in scored),
         speed_up=median(standing.saving.speed_up for standing in scored),
         omits=", ".join(dict.fromkeys(name for standing in scored for name in standing.omitted)),
+        trusted=sum(standing.trust.decision == TRUSTED for standing in scored),
     )

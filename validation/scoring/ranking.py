@@ -1,14 +1,14 @@
 """The ranking of closures on one study, with ties where they differ by less than the noise."""
 
 import math
-import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import qsim
 from qsim import kit
 from validation.running.references import Reference
 from validation.scoring import series as scoring
+from validation.scoring import verdicts
 from validation.scoring.band import Key
 from validation.scoring.series import Saving, Score
 
@@ -29,18 +29,32 @@ class Standing:
     seconds: float
     agrees: bool
     verdict: str
+    trust: verdicts.Trust
     saving: Saving
+    saving_is_bound: bool
+    rank_error: float
+    """As `error`, but each metric counts at least what it is surely off by at some queue."""
     warnings: tuple[str, ...]
     rank: int = 0
     tied: bool = False
 
 
-def check_metrics(metrics: Sequence[str] | None) -> tuple[str, ...]:
+def check_metrics(metrics: Sequence[str] | None, reference: object) -> tuple[str, ...]:
+    """The metrics to judge on. Only a reference that is not a built-in engine may have others."""
     chosen = (metrics,) if isinstance(metrics, str) else tuple(dict.fromkeys(metrics or ()))
     for metric in chosen:
-        if metric not in kit.METRICS:
-            raise qsim.InputError(f"unknown metric {metric!r}; {kit.suggest(metric, kit.METRICS)}")
+        if metric not in kit.METRICS and reference in (None, "auto", "simulation", "exact"):
+            raise qsim.InputError(
+                f"unknown metric {metric!r}; {kit.suggest(metric, kit.METRICS)} (a closure's own "
+                "metric needs a reference that gives it too)"
+            )
     return chosen
+
+
+def in_order(metrics: Iterable[str]) -> list[str]:
+    """The built-in metrics in their usual order, and then any others."""
+    given = dict.fromkeys(metrics)
+    return [name for name in dict.fromkeys((*kit.METRICS, *given)) if name in given]
 
 
 def usual_metrics(study: qsim.Study) -> tuple[str, ...]:
@@ -55,11 +69,12 @@ def summarise(
     scores: Mapping[Key, Score],
     reference: Reference,
     metrics: Sequence[str],
+    tolerance: float,
 ) -> Standing:
     groups: dict[str, list[Score]] = {}
     for (_, metric, _), score in scores.items():
         groups.setdefault(metric, []).append(score)
-    by_metric = {name: scoring.pool(groups[name]) for name in kit.METRICS if name in groups}
+    by_metric = {name: scoring.pool(groups[name]) for name in in_order(groups)}
     lacking = {
         key.metric
         for key, series in reference.result.series.items()
@@ -68,9 +83,14 @@ def summarise(
     }
     given = [by_metric[metric] for metric in metrics if metric in by_metric]
     error, floor, single = (
-        _average([getattr(score, name) for score in given])
+        scoring.average([getattr(score, name) for score in given])
         for name in ("error", "noise_floor", "single_floor")
     )
+    judged = {key: score for key, score in scores.items() if key[1] in metrics}
+    queues: dict[str, list[Score]] = {}
+    for key, score in judged.items():
+        queues.setdefault(key[0], []).append(score)
+    saving, is_bound = scoring.saving(queues.values(), result.seconds, reference)
     agrees = bool(given) and all(score.agrees for score in given)
     return Standing(
         closure=label,
@@ -82,13 +102,16 @@ def summarise(
         seconds=result.seconds,
         agrees=agrees,
         verdict=scoring.verdict(agrees, reference) if given else "not ranked",
-        saving=scoring.saving(error, single, agrees, result.seconds, reference),
+        trust=verdicts.judge(judged, tolerance, reference.result.replications, not lacking),
+        saving=saving,
+        saving_is_bound=is_bound,
+        rank_error=scoring.average([max(score.error, score.bounds.lower) for score in given]),
         warnings=result.warnings,
     )
 
 
 def rank(standings: Sequence[Standing]) -> list[Standing]:
-    """The best first. A closure that lacks a ranking metric ranks below those that give it."""
+    """The best first: by the ranking metrics left out, then by being rejected, then by error."""
     groups: list[list[Standing]] = []
     for standing in sorted(standings, key=_order):
         if groups and _tie(groups[-1][0], standing):
@@ -102,18 +125,14 @@ def rank(standings: Sequence[Standing]) -> list[Standing]:
     return ranked
 
 
-def _order(standing: Standing) -> tuple[int, float]:
-    return len(standing.omitted), math.inf if math.isnan(standing.error) else standing.error
+def _order(standing: Standing) -> tuple[int, bool, float]:
+    error = math.inf if math.isnan(standing.rank_error) else standing.rank_error
+    return len(standing.omitted), standing.trust.decision == verdicts.NOT_TRUSTED, error
 
 
 def _tie(leader: Standing, next_best: Standing) -> bool:
-    if leader.omitted != next_best.omitted:
+    if leader.omitted != next_best.omitted or _order(leader)[1] != _order(next_best)[1]:
         return False
     if leader.agrees:
         return next_best.agrees
-    return next_best.error - leader.error <= max(leader.noise_floor, scoring.TOLERANCE)
-
-
-def _average(values: Sequence[float]) -> float:
-    defined = [value for value in values if not math.isnan(value)]
-    return statistics.fmean(defined) if defined else math.nan
+    return next_best.rank_error - leader.rank_error <= max(leader.noise_floor, scoring.EXACT_WITHIN)

@@ -1,85 +1,97 @@
-"""A ranking in words: which closure to trust, and what to bear in mind."""
+"""Whether a closure is trusted: confidence bounds on its error at each queue, and a tolerance."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
+from typing import NamedTuple
 
-from validation.display.formats import amount, listed, percent
-from validation.scoring import series as scoring
-from validation.scoring.ranking import Standing
+import qsim
+from validation.scoring.band import Key
+from validation.scoring.series import Score
 
-_GOOD, _ROUGH = 0.02, 0.1
+TRUSTED, NOT_TRUSTED, UNDECIDED = "trusted", "not trusted", "undecided"
 
-
-def advise(standings: Sequence[Standing], metrics: Sequence[str]) -> str:
-    ranked = [standing for standing in standings if not math.isnan(standing.error)]
-    if not ranked:
-        return f"No closure could be scored on {listed(metrics)}."
-    leaders = [standing for standing in ranked if standing.rank == 1]
-    best = min(leaders, key=_preference)
-    sentences = [_choice(best, metrics, alone=len(ranked) == 1), _saving(best)]
-    if others := [standing.closure for standing in leaders if standing is not best]:
-        remedy = "; more replications or the exact reference would separate them"
-        sentences.append(f"It ties with {listed(others)}{remedy * (best.noise_floor > 0)}.")
-    if best.agrees and (differing := [name for name, s in best.by_metric.items() if not s.agrees]):
-        errors = [f"{name} ({percent(best.by_metric[name].error) or 'rare'})" for name in differing]
-        sentences.append(f"It differs from the reference on {listed(errors)}.")
-    if best.warnings:
-        sentences.append("Read its warnings first.")
-    if beaten := [s.closure for s in ranked if s.saving.simulation_wins and s is not best]:
-        sentences.append(f"Simulation beats {listed(beaten)} on both time and error.")
-    return " ".join(filter(None, sentences))
+_FLOORS_BELOW, _FLOORS_ABOVE = 4.0, 5.0
+"""How many noise floors an error must lie from the tolerance to be decided 9 times in 10."""
+_NEAREST = 0.2
+"""An error is taken to lie at least this share of the tolerance away from it."""
 
 
-def remarks(standing: Standing) -> list[str]:
-    """What qualifies a verdict, in a few words."""
-    gaps = [
-        f"{'partial' if metric in standing.by_metric else 'no'} {metric}"
-        for metric in standing.omitted
-    ]
-    differing = not all(score.agrees for score in standing.by_metric.values())
-    flags = {
-        "other metrics differ": standing.agrees and differing,
-        "simulation wins": standing.saving.simulation_wins,
-        "warned": standing.warnings,
-    }
-    return [*gaps, *(text for text, raised in flags.items() if raised)]
+class Trust(NamedTuple):
+    """The decision on a closure, from all the series on which it is judged."""
+
+    decision: str
+    worst: Key | None
+    """The series that is furthest beyond the tolerance, or else has the highest bound."""
+    error: float
+    """The error of that series."""
+    bound: float
+    """The upper confidence bound on the largest error of any series."""
+    replications_needed: float
+    """To decide, if it is undecided; otherwise NaN."""
+    unseen: tuple[Key, ...] = ()
+    """The series that were zero in every replication, and so give no evidence."""
 
 
-def _preference(standing: Standing) -> tuple[bool, int, int]:
-    """Among equals in rank: one that agrees, on the most metrics, and then the fastest by far."""
-    agreeing = sum(score.agrees for score in standing.by_metric.values())
-    return not standing.agrees, -agreeing, round(math.log10(max(standing.seconds, 1e-3)))
+def check_tolerance(tolerance: float) -> None:
+    if not (isinstance(tolerance, int | float) and 0 < tolerance < math.inf):
+        raise qsim.InputError(f"the tolerance is {tolerance!r}; give a fraction such as 0.05")
 
 
-def _choice(best: Standing, metrics: Sequence[str], *, alone: bool) -> str:
-    on = listed([metric for metric in metrics if metric in best.by_metric])
-    name, error = best.closure, percent(best.error)
-    closest = "" if alone else " the closest,"
-    if best.verdict == scoring.MATCHES:
-        return f"Trust {name}: it matches the reference on {on}."
-    if best.agrees and best.noise_floor > _ROUGH / 2:
-        floor = percent(best.noise_floor)
-        return f"{name} is within noise on {on}, but the noise is {floor}: run more replications."
-    if best.agrees:
-        return f"Trust {name}: on {on} it is within the simulation's noise."
-    if best.error <= _GOOD:
-        return f"Trust {name}: it is{closest} off by {error} on {on}."
-    if best.error <= _ROUGH:
-        return f"{name} is{closest} off by {error} on {on}: use it as a rough guide."
-    return f"Trust none here, and simulate: {name} is{closest} off by {error} on {on}."
+def decide(score: Score, tolerance: float) -> str:
+    """The decision on one series."""
+    if score.bounds.upper <= tolerance:
+        return TRUSTED
+    return NOT_TRUSTED if score.bounds.lower > tolerance else UNDECIDED
 
 
-def _saving(best: Standing) -> str:
-    replications, speed_up, simulation_wins = best.saving
-    if math.isnan(speed_up):
-        return ""
-    runs = f"{amount(replications)} replication{'s' * (replications > 1)}"
-    if simulation_wins:
-        return (
-            f"But simulation beats it on both time and error: {runs} would be as accurate, "
-            f"and {amount(1 / speed_up)} times as fast."
-        )
-    if best.agrees:
-        speed = f"{amount(speed_up)} times as fast" if speed_up >= 1 else "slower than those"
-        return f"It is worth at least {runs}, and is {speed}."
-    return f"It is as accurate as {runs}, and {amount(speed_up)} times as fast."
+def judge(
+    scores: Mapping[Key, Score], tolerance: float, replications: int | None, complete: bool
+) -> Trust:
+    """Trusted if it is `complete` and every series is; not trusted if any series is not.
+
+    The upper bounds need no correction for their number: the largest of them is at least the
+    bound of the series that is truly the worst.
+    """
+    if not scores:
+        return Trust(NOT_TRUSTED, None, math.nan, math.nan, math.nan)
+    decisions = {key: decide(score, tolerance) for key, score in scores.items()}
+    bound = max(score.bounds.upper for score in scores.values())
+    unseen = tuple(key for key, score in scores.items() if replications and not score.scale)
+    needed = math.nan
+    if beyond := [key for key in scores if decisions[key] == NOT_TRUSTED]:
+        worst = max(beyond, key=lambda key: scores[key].bounds.lower)
+    else:
+        worst = max(scores, key=lambda key: scores[key].bounds.upper)
+    if beyond or not complete:
+        decision = NOT_TRUSTED
+    elif replications and bound > tolerance:
+        undecided = [scores[key] for key in scores if decisions[key] == UNDECIDED]
+        decision, needed = UNDECIDED, _replications_needed(undecided, tolerance, replications)
+    elif len(unseen) == len(scores):
+        decision, bound = UNDECIDED, math.nan
+    else:
+        decision = TRUSTED
+    return Trust(decision, worst, scores[worst].error, bound, needed, unseen)
+
+
+def _replications_needed(undecided: list[Score], tolerance: float, replications: int) -> float:
+    """About how many would decide, rounded up to two digits. The noise falls as 1/√n.
+
+    To reject a closure, it is enough to decide on one series that seems beyond the tolerance. To
+    trust it, all must be decided.
+    """
+    to_reject, to_trust = [], []
+    for score in undecided:
+        if score.scale:
+            error = math.sqrt(max(score.error**2 - (1.5 * score.noise_floor) ** 2, 0))
+            # After few events the interval is wider than the standard error implies.
+            floor = max(score.noise_floor, min(score.bounds.upper - score.error, 1) / _FLOORS_BELOW)
+        else:  # nothing was seen: take the closure's values as the chances of rare events
+            error, floor = 0.0, 1 / math.sqrt(score.size * replications)
+        distance = max(abs(tolerance - error), _NEAREST * tolerance)
+        if error > tolerance and not score.agrees:
+            to_reject.append(_FLOORS_ABOVE * floor / distance)
+        to_trust.append(_FLOORS_BELOW * floor / min(distance, tolerance))
+    count = replications * max(min(to_reject, default=max(to_trust)) ** 2, 2)
+    step = 10 ** max(math.floor(math.log10(count)) - 1, 0)
+    return float(step * math.ceil(count / step))
