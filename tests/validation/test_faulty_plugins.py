@@ -15,7 +15,7 @@ import qsim
 import validation
 from qsim.methods import registry
 from qsim.results.estimates import Key, Series
-from validation.running import isolation, timing
+from validation.running import candidates, isolation
 
 
 def closure(label, act):
@@ -131,7 +131,7 @@ def test_a_plug_in_is_timed_warm_however_slow_its_first_call(desk, monkeypatch):
         calls.append(1)
         estimates.add("mean", ones, "desk")
 
-    monkeypatch.setattr(timing, "LONG_RUN", 0.1)
+    monkeypatch.setattr(candidates, "_COLD_WITHIN", 0.1)
     found = validation.compare(desk, closure("cold", slow_at_first), replications=50, seed=1)
     assert found.results["cold"].seconds < 1
 

@@ -24,6 +24,9 @@ Outcome: TypeAlias = qsim.Result | Failure
 
 DOES_NOT_FIT = "does not fit"
 
+_COLD_WITHIN = 30.0
+"""Seconds beyond which imports and loading kernels add little to a closure's time."""
+
 
 class Candidate(NamedTuple):
     """A closure with its options, or what kept it from being built."""
@@ -178,7 +181,7 @@ def _answer(closure: Any, study: qsim.Study, seed: int, repeat: bool) -> Iterato
     """The fields of the result that can be sent to the parent process."""
     run = functools.partial(run_checked, closure, study, seed)
     try:
-        for result in timing.timed(run, math.inf if repeat else 0.0):
+        for result in timing.timed(run, math.inf if repeat else 0.0, _COLD_WITHIN):
             fields = {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
             del fields["study"]
             yield fields | {name: _plain(dict(fields[name])) for name in ("options", "details")}

@@ -136,12 +136,19 @@
 
   const DRAW = { line: lines, steps: lines, bars: marks, dots: marks, spans };
 
-  function axisLayout(axis) {
+  // On a log axis, plotly's own choice labels every digit, and the labels overlap.
+  function logTicks(axis, shown) {
+    const logs = shown.filter((value) => value > 0).map(Math.log10);
+    const decades = logs.reduce((a, b) => Math.max(a, b), -Infinity) - logs.reduce((a, b) => Math.min(a, b), Infinity);
+    return { tickformat: axis.percent ? ".3~p" : ",.3~r", ...(decades > 0.6 && decades < 9 && { dtick: decades > 3 ? 1 : "D2" }) };
+  }
+
+  function axisLayout(axis, shown = []) {
     return {
       title: { text: literal(axis.label ?? ""), standoff: 8 }, automargin: true, gridcolor: GRID, zerolinecolor: "#cfd4db",
       type: axis.log ? "log" : "linear", rangemode: axis.from_zero ? "tozero" : "normal", exponentformat: "power", minexponent: 6,
-      separatethousands: true, ...(axis.percent && { tickformat: axis.log ? ".1~p" : ".3~p", hoverformat: ".3~p" }),
-      ...(axis.log && { minorloglabels: "complete" }), ticklabelstandoff: 4,
+      separatethousands: true, ...(axis.percent && { tickformat: ".3~p", hoverformat: ".3~p" }),
+      ...(axis.log && { minorloglabels: "complete", ...logTicks(axis, shown) }), ticklabelstandoff: 4,
     };
   }
 
@@ -170,8 +177,8 @@
     const layout = {
       height: (rows ? 100 + rows * Math.max(rows > 15 ? 18 : 28, 14 * sideBySide) : chart.differences ? 450 : 340) + 10 * Math.min(listed.size >> 2, 8),
       margin: { l: 10, r: 14, t: 10, b: 10 }, font: { family: "system-ui, sans-serif", size: 12, color: "#3d4654" },
-      xaxis: { ...axisLayout(chart.x), ...scale.layout, spikethickness: 1, spikecolor: GREY, spikedash: "solid" },
-      yaxis: { ...axisLayout(chart.y), ...(rows && { type: "category", autorange: "reversed", dtick: 1 }) },
+      xaxis: { ...axisLayout(chart.x, traces.flatMap((trace) => trace.x)), ...scale.layout, spikethickness: 1, spikecolor: GREY, spikedash: "solid" },
+      yaxis: { ...axisLayout(chart.y, traces.flatMap((trace) => trace.y)), ...(rows && { type: "category", autorange: "reversed", dtick: 1 }) },
       showlegend: listed.size > 0, hovermode: unified ? "x unified" : "closest", hoverlabel: { bgcolor: "#fff", bordercolor: "#cfd4db", font: { color: INK } },
       legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", itemdoubleclick: false, traceorder: "normal", maxheight: 0.25 },
       barmode: chart.stacked ? "stack" : traces.some((trace) => trace.kind === "spans" || trace.x.length > trace.y.length) ? "overlay" : "group",
