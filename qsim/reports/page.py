@@ -133,7 +133,7 @@ def _cell(value: object) -> Cell:
     if isinstance(value, Cell):
         return value
     if isinstance(value, float | np.floating):
-        if np.isnan(value):
+        if np.isnan(value := float(value)):
             return Cell("")
         return Cell(f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}")
     return Cell("" if value is None else str(value))

@@ -110,8 +110,8 @@ def test_the_commands_import_nothing_heavy():
     [
         ("ward", {"over": "time", "horizon": 7}, "run --method exact"),
         (
-            "erlang-a",
-            {"service_rate": None, "service": {"dist": "deterministic", "mean": 1}},
+            "triage",
+            {"urgent.service": {"dist": "deterministic", "mean": 1}},
             "make service exponential",
         ),
     ],

@@ -120,7 +120,7 @@ def _changes(desk: Keys) -> dict[str, list[_Change]]:
 
     def pushing(discipline: str) -> _Change:
         keys = {"priority": 1}, {"priority": 2}
-        common = {"discipline": discipline, "waiting_room": 1}
+        common: Keys = {"discipline": discipline, "waiting_room": 1}
         return _Change(classes(*keys, **common), classes(*keys, **common, when_full="push-out"))
 
     def pooled(load: float) -> Keys:

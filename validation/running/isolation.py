@@ -13,13 +13,11 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from numba.core import event
 
 import qsim
-
-T = TypeVar("T")
 
 FAILED, TIMED_OUT = "failed", "timed out"
 
@@ -53,10 +51,8 @@ def can_fork() -> bool:
     return sys.platform == "linux" and chosen in (None, "fork")
 
 
-def run_isolated(
-    tasks: Sequence[Callable[[], T | Iterator[T]]], time_limit: float
-) -> Iterator[T | Failure]:
-    """Each task's answer in turn, from one child that is replaced whenever it dies or is stopped.
+def run_isolated(tasks: Sequence[Callable[[], Any]], time_limit: float) -> Iterator[Any]:
+    """Each task's answer or `Failure` in turn, from one child that is replaced whenever it ends.
 
     The limit holds for each task. Starting the child and compiling kernels do not count. A task
     that is a generator has the limit anew for each value, and its answer is the last value that it
@@ -67,7 +63,7 @@ def run_isolated(
         with _child(tasks[done:]) as (process, pipe):
             alive = True
             while alive and done < len(tasks):
-                answers: list[T | Failure] = []
+                answers: list[Any] = []
                 try:
                     failure = _receive(pipe, time_limit, answers)
                 except TimeoutError:

@@ -48,7 +48,9 @@ def align(result: qsim.Result, study: qsim.Study) -> tuple[qsim.Result, tuple[st
         if key.queue in names and (not key.other or key.other in names):
             pair = [names[name] for name in (key.queue, key.other) if name]
             queue, other, *_ = *sorted(pair, key=study.queue_names.index), ""
-            picked = (c if c is None else np.where(index < 0, np.nan, c[index]) for c in columns)
+            picked: Any = (
+                c if c is None else np.where(index < 0, np.nan, c[index]) for c in columns
+            )
             series.setdefault(key._replace(queue=queue, other=other), type(columns)(*picked))
     if not series:
         raise qsim.InputError(
