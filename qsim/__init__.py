@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from qsim.custom.model import CustomModel
     from qsim.custom.run import Run
     from qsim.demand import Fit, fit
+    from qsim.diagram import show
     from qsim.examples import example
     from qsim.methods.base import Closure
     from qsim.methods.moment_closure import MomentClosure
@@ -74,6 +75,7 @@ __all__ = [
     "register",
     "reports",
     "run",
+    "show",
     "staff",
     "sweep",
     "terminal",
@@ -85,6 +87,7 @@ _HOMES = {
     "custom.model": "CustomModel",
     "custom.run": "Run",
     "demand": "Fit fit",
+    "diagram": "show",
     "examples": "example",
     "methods.base": "Closure",
     "methods.moment_closure": "MomentClosure",

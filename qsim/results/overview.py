@@ -191,25 +191,26 @@ def best(swept: Sweep, metric: str, queue: str | None) -> tuple[str, Table]:
 
 
 def figure(result: Result, key: Key, series: Series | None, point: int = 0, sign: str = "") -> str:
-    """A value with its unit, and the half-width of its 95% interval if it has one."""
+    """A value with its unit, and the half-width of its 95% interval if replications differed."""
     if series is None or math.isnan(value := float(series.value[point])):
         return ""
-    half = math.nan
-    if series.ci_low is not None and series.ci_high is not None and math.isfinite(value):
-        half = max(series.ci_high[point] - value, value - series.ci_low[point])
-    metric = kind_of(result, key)
+    half = 0.0
+    if series.stderr is not None and series.stderr[point] > 1e-9 * abs(value):
+        _, _, low, high = (float(column[point]) for column in series if column is not None)
+        half = max(high - value, value - low)
+    metric, size = kind_of(result, key), max(abs(value), half)
     factor, unit = (100.0, "%") if metric.high == 1 else (1.0, "")
-    if metric.is_duration and result.study.time_unit and 0 < abs(value) < math.inf:
-        factor, unit = _scale(value, result.study.time_unit)
-    value, half = value * factor, half * factor
-    if not 1e-3 <= max(abs(value), half if half > 0 else 0) < 1e12 and value:
-        return f"{value:{sign}.3g}" + f" ± {half:.1g}" * (half > 0) + unit
-    places = 3 - math.floor(math.log10(abs(value) or 1))  # four digits, or two of the half-width
-    if not half > 1e-12 * abs(value):
-        text = f"{value:{sign},.{max(places, 0)}f}"
-        return (text.rstrip("0").rstrip(".") if "." in text else text) + unit
-    places = max(min(places if value else 9, 1 - math.floor(math.log10(half))), 0)
-    places = min(max(places, -math.floor(math.log10(half))), 9)
+    if metric.is_duration and result.study.time_unit and 0 < size < math.inf:
+        factor, unit = _scale(size, result.study.time_unit)
+    value, half, size = value * factor, half * factor, size * factor
+    if not (1e-4 <= size < 1e12 and half < math.inf):
+        return f"{value:{sign}.3g}{f' ± {half:.1g}' if half else ''}{unit}"
+    places = max(3 - math.floor(math.log10(size)), 0)
+    if not half:
+        text = f"{value:{sign},.{places}f}"
+        return (text.rstrip("0").rstrip(".") if places else text) + unit
+    first = -math.floor(math.log10(half))  # two digits of the half-width, or one if it is small
+    places = max(min(places, first + 1), first, 0)
     return f"{value:{sign},.{places}f} ± {half:,.{places}f}{unit}"
 
 
