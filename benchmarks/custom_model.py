@@ -57,7 +57,7 @@ def overhead() -> Iterator[Figure]:
         alone, wrapped = race(
             lambda horizon=horizon: [plain(seed, horizon) for seed in range(REPLICATIONS)],
             lambda model=model: qsim.run(model, replications=REPLICATIONS, seed=1),
-            rounds=3,
+            rounds=5,
         )
         wait = wrapped.answer.total_series["desk", "wait_mean", ""]
         noise = np.hypot(wait.stderr, np.std(alone.answer) / REPLICATIONS**0.5)

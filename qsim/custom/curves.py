@@ -23,20 +23,22 @@ _curves: dict[Hashable, Curve] = {}
 
 
 def curve_of(given: Any, kind: Kind, time_unit: str | None) -> Curve:
-    """The curve. Each replication makes its functions anew, so equal ones share one fit."""
+    """The curve. Each replication writes its curves anew, so equal ones share one fit."""
     if (values := _depends_on(given)) is None:
         return make_curve(given, kind, time_unit)
-    if (key := (values, kind)) not in _curves:
+    if (curve := _curves.get(key := (values, kind, time_unit))) is None:
         if len(_curves) >= _MOST_KEPT:
             _curves.clear()
-        _curves[key] = make_curve(_detached(given), kind)
-    return _curves[key]
+        own = _detached(given) if callable(given) else given
+        curve = _curves[key] = make_curve(own, kind, time_unit)
+    return curve
 
 
 def gaps(rate: Curve, rng: np.random.Generator, start: float, until: float) -> Iterator[float]:
     """Gaps between Poisson arrivals, by inverting the integral of the rate."""
     previous = start
-    while start < min(until, _LONGEST) and not (start >= _settles(rate) and rate(start) == 0):
+    last = rate.values[-1] if isinstance(rate, Steps) else rate.constant
+    while start < min(until, _LONGEST) and not (start >= _settles(rate) and last == 0):
         end = until if until < math.inf else _next_end(start)
         timeline, areas = _timeline(rate, end)
         level = float(timeline.integral(start)[0]) if start else 0.0
@@ -112,6 +114,8 @@ def _timeline(curve: Curve, end: float) -> tuple[Timeline, Floats]:
 
 def _times_at(timeline: Timeline, areas: Floats, levels: Floats) -> Floats:
     """When the integral reaches each level: Newton's method in its cell, guarded by bisection."""
+    if len(areas) == 2 and not timeline.coefficients[0, 0, 1:].any():
+        return levels / timeline.coefficients[0, 0, 0]  # type: ignore[no-any-return]
     cell = areas.searchsorted(levels, "right") - 1
     start, wanted, area = timeline.breaks[cell], levels - areas[cell], areas[cell + 1] - areas[cell]
     low, high = np.zeros(len(cell)), timeline.breaks[cell + 1] - start
@@ -127,9 +131,14 @@ def _times_at(timeline: Timeline, areas: Floats, levels: Floats) -> Floats:
     return start + x
 
 
-def _depends_on(function: Any) -> Hashable | None:
-    """All that decides a function's values, if that is only its code and immutable values."""
-    if not isinstance(function, types.FunctionType) or function.__kwdefaults__:
+def _depends_on(given: Any) -> Hashable | None:
+    """All that decides a curve, if that is only code and immutable values."""
+    if type(given) in (int, float, str):
+        return given  # type: ignore[no-any-return]
+    if type(given) is dict:
+        keys = tuple((k, tuple(v) if type(v) is list else v) for k, v in given.items())
+        return keys if _is_fixed(keys) else None
+    if not isinstance(function := given, types.FunctionType) or function.__kwdefaults__:
         return None
     code = function.__code__
     if any(isinstance(constant, types.CodeType) for constant in code.co_consts):

@@ -119,8 +119,9 @@ def _follow(run: Run, end: float, warnings: list[str]) -> bool:
         else:
             try:
                 for _ in range(steps := steps + steps // 4):
-                    if env.peek() < math.inf:
-                        env.step()
+                    if env.peek() == math.inf:
+                        break
+                    env.step()
             except Exception as error:  # the function was not written to run past its horizon
                 cause, failed = f"the model then raised {_named(error)}", True
     warnings += [

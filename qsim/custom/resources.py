@@ -1,4 +1,8 @@
-"""SimPy resources that record their visits, and whose capacity may follow a schedule."""
+"""SimPy resources that record their visits, and whose capacity may follow a schedule.
+
+They schedule the same events in the same order as SimPy's own, in fewer calls, which pays for the
+recording.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -31,22 +35,49 @@ class _Visit(Request):
     first_start, waited = math.inf, 0.0
 
     def __init__(self, resource: "Recorded") -> None:
-        self.arrival = self.asked = resource._env.now
+        env = resource._env
+        simpy.Event.__init__(self, env)
+        self.resource, self.proc = resource, env.active_process
+        self.arrival = self.asked = env.now
         resource.requests += 1
-        Request.__init__(self, resource)
+        resource.queue.append(self)
+        resource._trigger_put(None)
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self.usage_since is None:
+            self.cancel()
+        if kind is not GeneratorExit:
+            _Release(self.resource, self)
 
     def cancel(self) -> None:
-        if not self.triggered and self in self.resource.queue:
-            super().cancel()
-            self.resource.leave(self, ABANDONED)
+        if self.usage_since is None and self in self.resource.queue:
+            self.resource.queue.remove(self)
+            self.resource.leave(self, ABANDONED, self.env.now)
 
 
 class _RankedVisit(_Visit, PriorityRequest):
     def __init__(self, resource: "Recorded", priority: int = 0, preempt: bool = True) -> None:
-        self.arrival = self.asked = resource._env.now
-        resource.requests += 1
-        resource.resume(self)
-        PriorityRequest.__init__(self, resource, priority, preempt)
+        self.priority, self.preempt, self.time = priority, preempt, resource._env.now
+        self.key = priority, self.time, not preempt
+        earlier = resource.interrupted.pop(resource._env.active_process, None)
+        super().__init__(resource)
+        if earlier:
+            resource.resume(self, *earlier)
+
+
+class _Release(Release):
+    def __init__(self, resource: "Recorded", request: _Visit) -> None:
+        env = resource._env
+        simpy.Event.__init__(self, env)
+        self.resource, self.proc, self.request = resource, env.active_process, request
+        self.callbacks.append(resource._trigger_put)
+        try:
+            resource.users.remove(request)
+        except ValueError:
+            pass
+        else:
+            resource.leave(request, SERVED, env.now)
+        self.succeed()
 
 
 class Recorded(simpy.Resource):
@@ -57,7 +88,8 @@ class Recorded(simpy.Resource):
     """
 
     request: Any = BoundClass(_Visit)
-    release: Any = BoundClass(Release)
+    release: Any = BoundClass(_Release)
+    pre_empts = False
     users: list[Any]
     queue: list[Any]
 
@@ -68,7 +100,8 @@ class Recorded(simpy.Resource):
         self._capacity = self._on_duty
         self._visits: list[float] = []
         self._spells: list[float] = []
-        self._interrupted: dict[object, tuple[_Visit, float]] = {}
+        self.interrupted: dict[object, tuple[_Visit, float]] = {}
+        """For a process that was pre-empted and has not asked again: its request, and the time."""
         self.requests = 0
         """How many visits have begun."""
 
@@ -80,9 +113,9 @@ class Recorded(simpy.Resource):
             self._capacity = self._on_duty
         return self._capacity
 
-    def leave(self, visit: _Visit, outcome: int, time: float | None = None) -> None:
-        """Record a visit that ends now, or at `time`."""
-        end, start = self._env.now if time is None else time, visit.usage_since
+    def leave(self, visit: _Visit, outcome: int, end: float) -> None:
+        """Record the end of a visit."""
+        start = visit.usage_since
         if start is None:
             wait, start = visit.waited + end - visit.asked, math.inf
         else:
@@ -90,29 +123,27 @@ class Recorded(simpy.Resource):
             self._spells += start, end, outcome == SERVED
         self._visits += visit.arrival, min(visit.first_start, start), end, wait, outcome
 
-    def resume(self, visit: _Visit) -> None:
-        """Join a request to the one that its process lost, at this instant, to pre-emption."""
-        if found := self._interrupted.pop(self._env.active_process, None):
-            earlier, time = found
-            if time < visit.asked:
-                self.leave(earlier, PUSHED_OUT, time)
-                return
-            assert earlier.usage_since is not None
-            self._spells += earlier.usage_since, time, False
-            self.requests -= 1
-            visit.arrival = earlier.arrival
-            visit.first_start = min(earlier.first_start, earlier.usage_since)
-            visit.waited = earlier.waited + earlier.usage_since - earlier.asked
+    def resume(self, visit: _Visit, earlier: _Visit, time: float) -> None:
+        """Join a request to the one that its process lost to pre-emption, if that was just now."""
+        if time < visit.asked:
+            self.leave(earlier, PUSHED_OUT, time)
+            return
+        assert earlier.usage_since is not None
+        self._spells += earlier.usage_since, time, False
+        self.requests -= 1
+        visit.arrival = earlier.arrival
+        visit.first_start = min(earlier.first_start, earlier.usage_since)
+        visit.waited = earlier.waited + earlier.usage_since - earlier.asked
 
     def remaining(self, by: float) -> int:
         """How many who arrived by this time are still here."""
         now = self._env.now
-        moving = [visit for visit, time in self._interrupted.values() if time == now]
+        moving = [visit for visit, time in self.interrupted.values() if time == now]
         return sum(visit.arrival <= by for visit in (*self.users, *self.queue, *moving))
 
     def history(self, waits_end: bool) -> History:
         """End the record. Unless `waits_end`, those who are waiting now wait for ever."""
-        for visit, time in self._interrupted.values():
+        for visit, time in self.interrupted.values():
             self.leave(visit, PUSHED_OUT, time)
         ended = len(self._visits) // 5
         for visit in self.users:
@@ -122,28 +153,35 @@ class Recorded(simpy.Resource):
         visits = np.array(self._visits, dtype=float).reshape(-1, 5)
         visits[ended:, 2] = math.inf
         spells = np.array(self._spells, dtype=float).reshape(-1, 3)
-        return History(visits, spells, self._servers, isinstance(self, simpy.PreemptiveResource))
+        return History(visits, spells, self._servers, self.pre_empts)
 
     def was_bypassed(self, history: History) -> bool:
         """Whether the model changed the lists or the capacity itself, which is not recorded."""
         return len(history.visits) != self.requests or self._capacity != self._on_duty
 
-    def _do_put(self, event: Any) -> None:
-        if len(self.users) < self.capacity:
-            self.users.append(event)
-            event.usage_since = self._env.now
-            event.succeed()
-        elif self._changes_at < math.inf and not self._timer_is_set:
+    def _trigger_put(self, _: object) -> None:
+        """Offer a server to the first in line."""
+        if not self.queue:
+            return
+        capacity = self._capacity if self._changes_at == math.inf else self.capacity
+        if len(self.users) < capacity or (self.pre_empts and capacity and self._pre_empt()):
+            self.users.append(visit := self.queue.pop(0))
+            visit.usage_since = self._env.now
+            visit.succeed()
+        if self._changes_at < math.inf and self.queue and not self._timer_is_set:
             self._set_timer()
 
-    def _do_get(self, event: Release) -> None:
-        try:
-            self.users.remove(event.request)
-        except ValueError:
-            pass
-        else:
-            self.leave(event.request, SERVED)  # type: ignore[arg-type]
-        event.succeed()
+    def _pre_empt(self) -> bool:
+        """Take a server for the first in line, if it outranks one who is in service."""
+        first, last = self.queue[0], max(self.users, key=lambda user: user.key)
+        if not (first.preempt and last.key > first.key):
+            return False
+        self.users.remove(last)
+        if earlier := self.interrupted.get(last.proc):
+            self.leave(earlier[0], PUSHED_OUT, earlier[1])
+        self.interrupted[last.proc] = last, self._env.now
+        last.proc.interrupt(Preempted(first.proc, last.usage_since, self))
+        return True
 
     def _set_timer(self) -> None:
         self._timer_is_set = True
@@ -151,37 +189,22 @@ class Recorded(simpy.Resource):
 
     def _change_shift(self, _: simpy.Event) -> None:
         self._timer_is_set, waiting = False, math.inf
-        while 0 < len(self.queue) < waiting:  # SimPy offers a server to one request at a time
+        while 0 < len(self.queue) < waiting:
             waiting = len(self.queue)
             self._trigger_put(None)
 
 
 class RecordedPriority(Recorded, simpy.PriorityResource):
     request: Any = BoundClass(_RankedVisit)
-    release: Any = BoundClass(Release)
+    release: Any = BoundClass(_Release)
 
 
 class RecordedPreemptive(Recorded, simpy.PreemptiveResource):
     """A pre-empted process that asks again at once goes on with its visit. Any other is lost."""
 
     request: Any = BoundClass(_RankedVisit)
-    release: Any = BoundClass(Release)
-
-    def _do_put(self, event: Any) -> None:
-        last = None
-        if event.preempt and len(self.users) >= self.capacity > 0:
-            last = max(self.users, key=lambda user: user.key)
-        if last is None or last.key <= event.key:
-            super()._do_put(event)
-            return
-        self.users.remove(last)
-        if found := self._interrupted.get(last.proc):
-            self.leave(found[0], PUSHED_OUT, found[1])
-        self._interrupted[last.proc] = last, self._env.now
-        last.proc.interrupt(Preempted(event.proc, last.usage_since, self))
-        self.users.append(event)
-        event.usage_since = self._env.now
-        event.succeed()
+    release: Any = BoundClass(_Release)
+    pre_empts = True
 
 
 KINDS: dict[str, type[Recorded]] = {

@@ -55,9 +55,8 @@ class Run:
         With one name for each purpose, scenarios draw the same numbers for it.
         """
         if (name := str(name)) not in self._streams:
-            words = np.frombuffer(hashlib.sha256(name.encode()).digest(), "<u4", 4).tolist()
-            sequence = np.random.SeedSequence(self.seed, spawn_key=words)
-            self._streams[name] = np.random.default_rng(sequence)
+            digest = hashlib.sha256(f"{self.seed} {name}".encode()).digest()
+            self._streams[name] = np.random.Generator(np.random.PCG64(np.frombuffer(digest, "<u4")))
         return self._streams[name]
 
     def arrivals(

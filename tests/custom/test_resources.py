@@ -101,6 +101,41 @@ def test_a_pre_empted_customer_goes_on_with_its_visit_or_is_lost(again, expected
     assert_has(found, arrived=3, delay_probability=0, **expected)
 
 
+@pytest.mark.parametrize(
+    ("discipline", "kind"),
+    [
+        ("fcfs", simpy.Resource),
+        ("priority", simpy.PriorityResource),
+        ("preemptive-priority", simpy.PreemptiveResource),
+    ],
+)
+def test_events_come_in_the_same_order_as_with_simpys_own_resources(discipline, kind):
+    def trace(run, recorded):
+        env, seen = run.env, []
+        counter = run.resource("desk", 2, discipline) if recorded else kind(env, 2)
+        assert isinstance(counter, kind)
+
+        def customer(number, arrival, service, patience, priority, polite):
+            yield env.timeout(arrival)
+            with counter.request(*(() if discipline == "fcfs" else (priority, polite % 2))) as turn:
+                try:
+                    if turn in (yield turn | env.timeout(patience)):
+                        seen.append((number, env.now, counter.count, len(counter.queue)))
+                        yield env.timeout(service)
+                except simpy.Interrupt as interrupt:
+                    seen.append((number, env.now, interrupt.cause.usage_since))
+            seen.append((number, env.now))
+
+        for number, row in enumerate(run.random().integers(0, [20, 4, 4, 3, 3], (40, 5)).tolist()):
+            env.process(customer(number, *row))
+        env.run()
+        return seen
+
+    models = [qsim.CustomModel(trace, parameters={"recorded": flag}) for flag in (True, False)]
+    for seed in range(50):
+        assert models[0].replicate(seed) == models[1].replicate(seed)
+
+
 def test_those_present_at_the_horizon_are_followed_unless_it_says_stop():
     script = [(0, 4), (1, 4), (2, 4)]
     assert_has(totals(script, until=5, horizon=5), wait_mean=3, flow_time_mean=7, present=2)
