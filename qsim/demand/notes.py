@@ -25,13 +25,17 @@ class Dropped:
 
 @dataclass
 class Notes:
-    """Collects the notes of each stage of a fit, in the order they are made."""
+    """Collects the notes of each stage of a fit, in the order they are made.
+
+    `causes` are warnings about the file that also explain an error, if one follows.
+    """
 
     used: dict[str, str] = field(default_factory=dict)
     dropped: list[Dropped] = field(default_factory=list)
     outliers: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
+    causes: list[str] = field(default_factory=list)
 
 
 def printable(text: str) -> str:
@@ -54,12 +58,12 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown)
 
 
-def format_duration(seconds: float) -> str:
+def format_duration(seconds: float, digits: int = 6) -> str:
     """Return a duration in the largest unit that keeps it short, as a model file takes it."""
     for unit, size in (("day", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 10 * size or (seconds >= size and seconds % size == 0):
-            return f"{seconds / size:.6g} {unit}"
-    return f"{seconds:.5g} s"
+            return f"{float(f'{seconds / size:.{digits}g}'):g} {unit}"
+    return f"{seconds:.{min(digits, 5)}g} s"
 
 
 def format_clock(seconds: float) -> str:

@@ -14,7 +14,9 @@ from qsim.model.units import duration
 Duration = str | timedelta
 
 CHOICES = {
-    "layout": ("counts", "wide", "log"),
+    "layout": ("counts", "wide", "log", "events"),
+    "same_time": ("add", "once"),
+    "clock": ("12", "24"),
     "profile": ("daily", "weekly"),
     "date_order": ("ymd", "dmy", "mdy"),
     "decimal": (".", ","),
@@ -70,12 +72,25 @@ class Options:
     count_column: str | None = None
     service_column: str | None = None
     wait_column: str | None = None
+    start_column: str | None = None
+    end_column: str | None = None
+    abandoned_column: str | None = None
     outcome_column: str | None = None
     served: Sequence[str] | str = ()
     abandoned: Sequence[str] | str = ()
+    case_column: str | None = None
+    activity_column: str | None = None
+    arrival_event: Sequence[str] | str = ()
+    start_event: Sequence[str] | str = ()
+    end_event: Sequence[str] | str = ()
+    same_time: str | None = None
+    cumulative: bool | None = None
+    period: Duration | None = None
+    starts_at: str | None = None
 
     time_zone: str | None = None
     date_order: str | None = None
+    clock: str | int | None = None
     stamps: str | None = None
     duration_unit: str | None = None
     rate_per: str | None = None
@@ -89,12 +104,12 @@ class Options:
     def __post_init__(self) -> None:
         for key, allowed in CHOICES.items():
             value = getattr(self, key)
-            if value is not None and value not in allowed:
+            if value is not None and str(value) not in allowed:
                 raise InputError(
                     f"{flag(key)} is {quote(str(value))}; choose from "
                     + ", ".join(map(quote, allowed))
                 )
-        for key in ("service_time", "patience", "answer_within", "interval"):
+        for key in ("service_time", "patience", "answer_within", "interval", "period"):
             self.seconds(key)
         if self.servers is not None and not (self.servers >= 1 and self.servers % 1 == 0):
             raise InputError(f"--servers is {self.servers}; give a whole number, 1 or more")

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from qsim.core.files import PathLike, write_text
+from qsim.demand.columns.grid import Demand
+from qsim.demand.estimates.parts import ModelParts
 from qsim.demand.notes import Dropped
 from qsim.model.distribution import Distribution
 from qsim.model.study import Study
@@ -63,6 +65,7 @@ class Fit:
     outliers: tuple[str, ...]
     warnings: tuple[str, ...]
     hints: tuple[str, ...]
+    _details: tuple[Demand, ModelParts]
 
     @property
     def days(self) -> int:
@@ -94,6 +97,12 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write the commented model file, whole or not at all."""
         write_text(path, self.text)
+
+    def report(self, path: PathLike) -> None:
+        """Write an HTML page that shows the fit over the data, and the rows that were dropped."""
+        from qsim.demand.report import fit_page
+
+        fit_page(self, *self._details).save(path)
 
     def __repr__(self) -> str:
         return (

@@ -180,6 +180,7 @@ def test_a_log_that_starts_at_noon_has_no_empty_morning(customers, log):
 def test_a_burst_of_hang_ups_is_named(log):
     times = pd.Timestamp("2024-03-13 13:00") + pd.to_timedelta(np.arange(200) * 7, unit="s")
     burst = log[:200].assign(**{"CreatedAt": times, "Status": "Abandoned", "Wait (s)": 0})
+    burst["Ticket number"] += len(log)
     assert qsim.fit(log).outliers == ()
     (named,) = qsim.fit(pd.concat([log, burst])).outliers
     assert named.startswith("2024-03-13 13:00: 20")

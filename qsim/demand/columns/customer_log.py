@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from qsim.core.arrays import Floats
+from qsim.core.arrays import Bools, Floats
 from qsim.demand import vocabulary
 from qsim.demand.columns.arrival_times import ArrivalTimes
+from qsim.demand.columns.cases import find_cases
 from qsim.demand.columns.durations import Visits, read_visits
+from qsim.demand.columns.events import keep_first_rows, read_events
 from qsim.demand.columns.grid import (
     Demand,
     Grid,
@@ -18,10 +22,11 @@ from qsim.demand.columns.grid import (
     tally,
     wanted_days,
 )
-from qsim.demand.columns.outcomes import read_outcomes
+from qsim.demand.columns.groups import class_rows
 from qsim.demand.columns.row_meaning import spacing
 from qsim.demand.columns.time_zones import local_times
 from qsim.demand.files.dates import DAY, Stamps
+from qsim.demand.files.numbers import numbers
 from qsim.demand.files.table import Table
 from qsim.demand.notes import format_duration
 
@@ -33,10 +38,16 @@ def read_log(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> De
     """Keep the customers who joined the queue on the days asked for, and measure them."""
     notes, options = table.notes, table.options
     notes.used["layout"] = "a log with a row per customer (--layout)"
-    _mention_copies(table, arrivals)
-    _mention_outbound(table)
-    if arrivals.calendar == "none":
-        notes.warnings.append("No column holds dates, so the log was taken as one day's.")
+    instants = arrivals.written - (
+        0 if arrivals.offsets is None else np.nan_to_num(arrivals.offsets)
+    )
+    visits, cases = None, find_cases(table, instants, list(arrivals.columns))
+    if cases is not None and cases.activity is not None:
+        visits = read_events(table, cases, instants)
+    elif cases is not None:
+        keep_first_rows(table, cases, instants)
+    _mention_doubts(table, arrivals)
+    sizes = _sizes(table)
     kept = table.kept
     offsets = None if arrivals.offsets is None else arrivals.offsets[kept]
     times = np.full(len(kept), np.nan)
@@ -47,34 +58,75 @@ def read_log(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> De
     table.drop(~wanted_days(times // DAY, days, options), "outside the days asked for")
     days = days[wanted_days(days, days, options)]
 
-    visits = read_visits(table, arrivals, temporal, read_outcomes(table))
+    if visits is None or options.service_column or options.end_column or options.wait_column:
+        visits = read_visits(table, arrivals, temporal)
     hang_ups = None
-    if visits.abandoned is not None and arrivals.has_clock:
-        hang_ups = _grid(times[table.kept & visits.abandoned], days, 3600, arrivals.calendar)
-    waits = _waiting(table, visits)
-    services = _services(table, visits, times, whole_days=not arrivals.has_clock)
-    times = times[table.kept]
-    interval = _interval(table, times, has_clock=arrivals.has_clock)
-    grid = _grid(times, days, interval, arrivals.calendar)
+    if visits.abandoned is not None and visits.abandoned.any() and arrivals.has_clock:
+        left = table.kept & visits.abandoned
+        hang_ups = _grid(times[left], sizes[left], days, 3600, arrivals.calendar)
+    _check_waits(table, visits)
+    measured = _measured(table, visits, whole_days=not arrivals.has_clock)
+    kept = table.kept
+    interval = _interval(table, times[kept], has_clock=arrivals.has_clock)
+    grid = _grid(times[kept], sizes[kept], days, interval, arrivals.calendar)
     if interval < DAY:
         _mark_partial_days(grid, table)
         grid = _open_hours(grid.only_slots(np.flatnonzero(grid.observed.any(axis=0))))
-    return Demand(grid, len(kept), services, waits, hang_ups)
+
+    def demand(rows: Bools, own: Grid) -> Demand:
+        services = None
+        if visits.service is not None and (visits.service[served := rows & measured] > 0).any():
+            services = Services(visits.service[served], times[served] % DAY)
+        return Demand(own, len(rows), services, _waits(rows, visits))
+
+    classes = {
+        name: demand(rows, grid.with_counts(times[rows], sizes[rows]))
+        for name, rows in class_rows(table).items()
+    }
+    return replace(demand(kept, grid), hang_ups=hang_ups, classes=classes)
+
+
+def _sizes(table: Table) -> Floats:
+    """Return the number of customers in each row: 1, unless --count-column gives it."""
+    if not (columns := table.summed("count_column")):
+        return np.ones(len(table.rows))
+    sizes = np.sum([numbers(column, table) for column in columns], axis=0)
+    table.check_cells(~(sizes >= 0), columns[0], "a count", "leave out --count-column")
+    table.drop(~(sizes >= 0), "without a readable count")
+    table.notes.used["count"] = " + ".join(map(str, columns)) + " in each row (--count-column)"
+    return sizes
+
+
+def _mention_doubts(table: Table, arrivals: ArrivalTimes) -> None:
+    _mention_copies(table, arrivals)
+    _mention_outbound(table)
+    if arrivals.calendar in ("none", "weekdays") or arrivals.columns[0].named(vocabulary.WEEKDAY):
+        span = "day" if arrivals.calendar == "none" else "week"
+        table.notes.warnings.append(f"No column holds dates, so the log was taken as one {span}'s.")
+    if arrivals.columns[-1].named(vocabulary.STAY_END) and not table.options.time_column:
+        table.notes.warnings.append(
+            f"{arrivals.columns[-1]} was taken as the arrival, as no other time is filled in."
+        )
 
 
 def _mention_copies(table: Table, arrivals: ArrivalTimes) -> None:
     """Warn of identical rows where times are too fine for them to be different customers."""
-    if len(table.columns) < 3 or not (arrivals.written[table.kept] % 60).any():
+    if len(table.columns) < 3 or not (arrivals.written[table.kept][:5000] % 60).any():
         return
-    key = np.zeros(len(table.rows), dtype=np.int64)
-    for column in table.columns:
-        key = pd.factorize(key * len(column.texts) + column.codes)[0]
-    copies = pd.Index(key).duplicated() & table.kept
-    if copies.any():
-        table.notes.warnings.append(
-            f"{copies.sum():,} of the rows repeat an earlier one exactly, the first at row "
-            f"{table.rows[copies.argmax()]}. Each was kept as a customer."
-        )
+    rows = np.flatnonzero(table.kept)
+    key = np.zeros(len(rows), dtype=np.int64)
+    for column in sorted(table.columns, key=lambda column: -len(column.texts)):
+        own = column.codes[rows]
+        key = pd.factorize(key * len(column.texts) + own)[0] if key.any() else own
+        shared = np.bincount(key)[key] > 1
+        rows, key = rows[shared], key[shared]
+        if not len(rows):
+            return
+    copies = rows[pd.Index(key).duplicated()]
+    table.notes.warnings.append(
+        f"{len(copies):,} of the rows repeat an earlier one exactly, the first at row "
+        f"{table.rows[copies[0]]}. Each was kept as a customer."
+    )
 
 
 def _mention_outbound(table: Table) -> None:
@@ -101,67 +153,78 @@ def _days_logged(days: Floats, table: Table) -> Floats:
     return present
 
 
-def _waiting(table: Table, visits: Visits) -> Waits:
-    """Return all time spent waiting, and how many gave up during it."""
-    if visits.abandoned is None or not (visits.abandoned & table.kept).any():
-        return Waits()
-    wait = np.full(len(table.rows), np.nan) if visits.wait is None else visits.wait
-    gave_up = visits.abandoned & table.kept & (wait > 0)
-    if not gave_up.any():
+def _check_waits(table: Table, visits: Visits) -> None:
+    """Drop those who left without queueing, and warn of abandonments that have no wait."""
+    if visits.abandoned is None or not (left := visits.abandoned & table.kept).any():
+        return
+    if visits.wait is None or not (visits.wait[left] > 0).any():
         if table.options.patience is None:
             table.notes.warnings.append(
-                "Some customers abandoned, but the file does not say how long they waited; give "
-                "--wait-column or --patience."
+                f"{left.sum() / table.kept.sum():.1%} of the rows abandoned, but the file does "
+                "not say how long they waited; give --wait-column or --patience."
             )
-        return Waits()
-    table.drop(visits.abandoned & (wait == 0), "who left without having queued")
-    untimed = int((visits.abandoned & table.kept & ~gave_up).sum())
-    if untimed:
+        return
+    table.drop(left & (visits.wait == 0), "who left without having queued")
+    if untimed := int((left & table.kept & ~(visits.wait > 0)).sum()):
         table.notes.warnings.append(
             f"{untimed:,} who abandoned have no wait. They count as arrivals, but not for patience."
         )
-    waited = table.kept & (wait > 0)
-    return Waits(float(wait[waited].sum()), int(gave_up.sum()), wait[waited], gave_up[waited])
 
 
-def _services(table: Table, visits: Visits, times: Floats, *, whole_days: bool) -> Services | None:
+def _waits(rows: Bools, visits: Visits) -> Waits:
+    if visits.wait is None or visits.abandoned is None:
+        return Waits()
+    waited = rows & (visits.wait > 0)
+    seconds, gave_up = visits.wait[waited], visits.abandoned[waited]
+    return (
+        Waits(float(seconds.sum()), int(gave_up.sum()), seconds, gave_up)
+        if gave_up.any()
+        else Waits()
+    )
+
+
+def _measured(table: Table, visits: Visits, *, whole_days: bool) -> Bools:
+    """Return the rows whose service time counts."""
+    served = table.kept.copy()
+    for others in (visits.abandoned, visits.unserved):
+        served &= True if others is None else ~others
     if visits.service is None:
-        return None
-    served = table.kept if visits.abandoned is None else table.kept & ~visits.abandoned
+        return served
     usable = served & (visits.service >= 0 if whole_days else visits.service > 0)
-    if not (visits.service[usable] > 0).any():
-        return None
-    if unusable := int(served.sum() - usable.sum()):
+    if usable.any() and (unusable := int(served.sum() - usable.sum())):
         table.notes.used["service sample"] = (
             f"{usable.sum():,} served; {unusable:,} more with no service time "
             "count only as arrivals"
         )
-        if unusable > 0.05 * served.sum():
+        if unusable > 0.05 * served.sum() and not table.options.service_time:
             table.notes.warnings.append(
-                f"{unusable:,} of those served have no service time. If they were still there "
-                "when the log ended, the mean service is too low."
+                f"{unusable:,} of those served have no service time above 0. If they were still "
+                "there when the log ended, the mean service is too low."
             )
-    return Services(visits.service[usable], times[usable] % DAY)
+    return usable
 
 
 def _interval(table: Table, times: Floats, *, has_clock: bool) -> float:
     interval = table.options.seconds("interval") if has_clock else DAY
     if interval is None:
         rounding = spacing(times) or 1
+        clock = (times % DAY).astype(np.int64)
         precise = (
             size
             for size in (900, 1800)
             if size % rounding == 0
-            and len(times) >= _ARRIVALS_PER_SLOT * len(np.unique(times % DAY // size))
+            and len(times) >= _ARRIVALS_PER_SLOT * np.count_nonzero(np.bincount(clock // size))
         )
-        interval = next(precise, 3600)
+        interval = next(
+            precise, rounding if 3600 < rounding < DAY and DAY % rounding == 0 else 3600
+        )
     check_interval(interval, "--interval")
     table.notes.used["interval"] = f"{format_duration(interval)} (--interval)"
     return float(interval)
 
 
-def _grid(times: Floats, days: Floats, interval: float, calendar: str) -> Grid:
-    counts = tally(times, np.ones(len(times)), days, interval)
+def _grid(times: Floats, sizes: Floats, days: Floats, interval: float, calendar: str) -> Grid:
+    counts = tally(times, sizes, days, interval)
     starts = interval * np.arange(counts.shape[1], dtype=float)
     observed = np.full(counts.shape, float(interval))
     return Grid(days, starts, starts + interval, counts, observed, interval, calendar)
@@ -178,8 +241,11 @@ def _mark_partial_days(grid: Grid, table: Table) -> None:
         level = min(counts[first:].sum() / max(usual[first:].sum(), 1), 1)
         if level * usual[:first].sum() > _EXPECT_SOME:
             grid.observed[day, ::way][: first + 1] = 0
-            counts[first] = 0  # that slot is only partly covered
-            table.notes.used[f"log {edge}"] = "within a day; the rest of it is taken as unknown"
+            table.notes.used[f"log {edge}"] = (
+                "within a day; the rest of it is taken as unknown, as is the partly covered slot "
+                f"with {counts[first]:,.0f} arrivals"
+            )
+            counts[first] = 0
 
 
 def _open_hours(grid: Grid) -> Grid:

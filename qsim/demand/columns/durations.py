@@ -9,23 +9,48 @@ from itertools import permutations
 import numpy as np
 
 from qsim.core.arrays import Bools, Floats
+from qsim.core.errors import InputError
 from qsim.demand import vocabulary
 from qsim.demand.columns.arrival_times import ArrivalTimes, clock_seconds, is_duration
+from qsim.demand.columns.outcomes import Outcomes, outcomes_of, read_outcomes
+from qsim.demand.files.column import Column
 from qsim.demand.files.dates import DAY, Stamps
 from qsim.demand.files.numbers import durations, holds_durations
-from qsim.demand.files.table import Column, Table
-from qsim.demand.notes import listing
+from qsim.demand.files.table import Table
+from qsim.demand.notes import listing, quote
+from qsim.demand.questions import Choice, Undecided
 
 _CLOCK_SLACK = 600  # a time this little before the arrival is a clock's error, not the next day
+_HEAD = 5000  # rows, from which to judge what a column is
+_MOST_UNKNOWN = 0.1
+_PLAIN = {
+    "of",
+    "in",
+    "time",
+    "total",
+    "avg",
+    "average",
+    "call",
+    "the",
+    "at",
+    "date",
+    "mm",
+    "ss",
+    "hh",
+}
 
 
 @dataclass(frozen=True)
 class Visits:
-    """Each row's seconds of waiting and of service, NaN where unknown; None if no column says."""
+    """Each row's seconds of waiting and of service, NaN where unknown; None if no column says.
+
+    Those who are `unserved` left without giving up, as when the lines are busy.
+    """
 
     wait: Floats | None
     service: Floats | None
     abandoned: Bools | None
+    unserved: Bools | None = None
 
 
 @dataclass(frozen=True)
@@ -36,47 +61,104 @@ class _Event:
     after: Floats
 
 
-def read_visits(
-    table: Table, arrivals: ArrivalTimes, temporal: list[Stamps], abandoned: Bools | None
-) -> Visits:
+def read_visits(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> Visits:
     """Find the waits and services. With no outcome column, those never served abandoned."""
-    events = _events(arrivals, temporal)
+    options, outcomes = table.options, read_outcomes(table)
+    abandoned = None if outcomes is None else outcomes.abandoned
+    events = _events(arrivals, temporal, [table.chosen("start_column"), table.chosen("end_column")])
     taken = [*arrivals.columns, *(event.column for event in events)]
     lengths = [
         column
         for column in table.columns
         if column not in taken
-        and holds_durations(column)
+        and (column.named(vocabulary.LENGTH) or column.named(vocabulary.ABANDONED))
         and not column.named(vocabulary.NOT_DURATION)
+        and holds_durations(column)
+        and set(column.texts[:4]) - {"0", "1", ""}
     ]
-    afters = [np.zeros(len(table.rows)), *(event.after for event in events[:8])]
-    spans = [later[:5000] - earlier[:5000] for earlier, later in permutations(afters, 2)]
-    start, end = _service_start(events), _last(events)
+    afters = [np.zeros(len(table.rows))[:_HEAD], *(event.after[:_HEAD] for event in events[:8])]
+    spans = [later - earlier for earlier, later in permutations(afters, 2)]
+    work = [column for column in lengths if not column.named(vocabulary.WAIT)]
+    work_named = _named(work, vocabulary.HANDLING, vocabulary.SERVICE, vocabulary.DURATION)
+    by_times = options.end_column or options.start_column
+    needs_end = not (
+        options.service_time or options.service_column or (work_named and not by_times)
+    )
+    waits = _named(lengths, vocabulary.WAIT)
+    start = _service_start(table, events, needed=needs_end or not (waits or options.service_time))
+    end = _service_end(table, events, start, needed=needs_end)
 
-    wait = _lengths(table, "wait", _named(lengths, vocabulary.WAIT), spans)
+    wait = service = None
+    gave_up = abandoned is None or abandoned.any()
+    if options.wait_column or (not options.start_column and (gave_up or not options.service_time)):
+        wait = _lengths(table, "wait", waits, spans)
     if wait is None and start is not None:
         wait = start.after
         table.notes.used["wait"] = f"from the arrival to {start.column} (--wait-column)"
-    work = [column for column in lengths if not column.named(vocabulary.WAIT)]
-    names = (vocabulary.HANDLING, vocabulary.SERVICE, vocabulary.DURATION)
-    service = _lengths(table, "service", _named(work, *names), spans)
+    if options.service_column or not (options.service_time or (by_times and end)):
+        service = _lengths(table, "service", work_named, spans)
     if service is not None:
-        service = _without_wait(table, service, wait, abandoned)
+        service = _without_wait(table, service, wait, abandoned, end)
         _mention_extra_work(table, work)
     elif end is not None:
         service = _service_from_times(table, start, end, wait)
 
-    if abandoned is None and wait is not None and service is not None:
+    if outcomes is not None:
+        _check_unknown(table, outcomes, wait, service)
+    elif wait is not None and service is not None:
         abandoned = ~(service > 0) & (np.isnan(wait) if start else wait > 0)
         abandoned |= ~(service > 0) & (wait > 0) & (np.isnan(start.after) if start else True)
         if (abandoned & table.kept).any():
             table.notes.used["outcome"] = "those never served abandoned (--outcome-column)"
-    if abandoned is not None and wait is not None and not (wait[abandoned] > 0).any():
-        wait = np.where(abandoned, _time_to_abandon(table, lengths, events, spans), wait)
-    return Visits(wait, service, abandoned)
+    if (
+        abandoned is not None
+        and abandoned.any()
+        and wait is not None
+        and not (wait[abandoned] > 0).any()
+    ):
+        wait = np.where(abandoned, _time_to_abandon(table, lengths, events, spans, abandoned), wait)
+    return Visits(wait, service, abandoned, outcomes and outcomes.unserved)
 
 
-def _events(arrivals: ArrivalTimes, temporal: list[Stamps]) -> list[_Event]:
+def _check_unknown(
+    table: Table, outcomes: Outcomes, wait: Floats | None, service: Floats | None
+) -> None:
+    """Rows with an unknown outcome count as served. Ask if many may have given up instead."""
+    column, unknown = outcomes.column, outcomes.unknown
+    if not unknown.any():
+        return
+    table.notes.used["other outcomes"] = (
+        f"{listing(map(quote, outcomes_of(column, unknown)), 5)} count as arrivals who did not "
+        "give up (--served, --abandoned)"
+    )
+    if wait is None or table.options.patience or table.options.abandoned or table.options.served:
+        return
+    doubtful = unknown & (wait > 0)
+    if service is not None:
+        shares = np.bincount(column.codes, service > 0) / np.bincount(column.codes)
+        doubtful &= shares[column.codes] < 0.5
+    values = outcomes_of(column, doubtful)
+    if doubtful.sum() > _MOST_UNKNOWN * table.kept.sum():
+        choices = [
+            Choice("they gave up", abandoned=values),
+            Choice("nobody gave up", served=values),
+        ]
+        if service is None:
+            choices = [choices[1], *(Choice("these gave up", abandoned=[v]) for v in values[:5])]
+        raise Undecided(
+            f"{column} has outcomes that qsim does not know: {listing(map(quote, values))}",
+            *choices,
+        )
+    if values:
+        table.notes.warnings.append(
+            f"{doubtful.sum():,} with the outcome {listing(map(quote, values), 5)} were not taken "
+            "to have given up; if they did, name it with --abandoned."
+        )
+
+
+def _events(
+    arrivals: ArrivalTimes, temporal: list[Stamps], chosen: list[Column | None]
+) -> list[_Event]:
     """Return the log's other times, joining a date to a time where their names pair them."""
     calendars = ("dates", arrivals.calendar)
     others = [s for s in temporal if s.column not in arrivals.columns and s.calendar in calendars]
@@ -93,8 +175,13 @@ def _events(arrivals: ArrivalTimes, temporal: list[Stamps]) -> list[_Event]:
                 after = (days - arrivals.written // DAY) * DAY
         else:
             after = (seconds - arrivals.written + _CLOCK_SLACK) % DAY - _CLOCK_SLACK
-        if _is_event(stamps, after, arrivals):
-            events.append((stamps.seconds is None, _Event(stamps.column, after)))
+        if stamps.column in chosen or _is_event(stamps, after, arrivals):
+            events.append(
+                (
+                    stamps.seconds is None and stamps.column not in chosen,
+                    _Event(stamps.column, after),
+                )
+            )
     coarse = all(date_only for date_only, _ in events)
     return [event for date_only, event in events if coarse or not date_only]
 
@@ -105,36 +192,92 @@ def _stem(column: Column) -> str:
 
 def _is_event(stamps: Stamps, after: Floats, arrivals: ArrivalTimes) -> bool:
     """Tell a time of day from a duration such as 0:02:14 by whether it follows the arrival."""
-    known = ~np.isnan(after)
-    if not known.any():
+    known = np.flatnonzero(~np.isnan(after))[:_HEAD]
+    if not len(known):
         return False
     if stamps.days is not None or stamps.seconds is None:
         vague = stamps.calendar == "numbers" and is_duration(stamps.column)
-        return not vague and bool(np.median(after[known]) >= 0)
+        return not vague and bool(np.median(after[known]) >= 0 and after[known].any())
     return arrivals.has_clock and bool(
         np.median(after[known]) < np.median(stamps.seconds[known]) / 2
+        and np.mean(after[known] >= 0) > 0.6
         and (stamps.column.kind == "clock" or not is_duration(stamps.column))
     )
 
 
-def _service_start(events: list[_Event]) -> _Event | None:
-    begins = (vocabulary.ANSWER, vocabulary.SERVICE, vocabulary.START)
-    for words in begins:
-        for event in events:
-            column = event.column
-            ended = column.named(vocabulary.END) or column.named(vocabulary.WAIT)
-            if column.named(words) and not ended and "disconnect" not in column.words:
-                return event
+def _service_start(table: Table, events: list[_Event], *, needed: bool) -> _Event | None:
+    """Return the start of service. If it is `needed`, ask when several columns could be it."""
+    if (chosen := table.chosen("start_column")) is not None:
+        return _event_of(chosen, events, "start")
+    if len(events) == 2 and all(event.column.unnamed for event in events):
+        return min(events, key=lambda event: _typical(event.after))
+    others = (vocabulary.END, vocabulary.WAIT, vocabulary.EXTRA_WORK)
+    possible = [event for event in events if not any(map(event.column.named, others))]
+    for words in (vocabulary.ANSWER, vocabulary.SERVICE, vocabulary.START):
+        if found := [event for event in possible if event.column.named(words)]:
+            return _one_of(table, found, "start", needed=needed)
     return None
 
 
-def _last(events: list[_Event]) -> _Event | None:
-    ends = [
+def _service_end(
+    table: Table, events: list[_Event], start: _Event | None, *, needed: bool
+) -> _Event | None:
+    """Return the end of service: the one named like its start, or else named as service."""
+    if (chosen := table.chosen("end_column")) is not None:
+        return _event_of(chosen, events, "end")
+    later = [
         event
         for event in events
-        if event.column.named(vocabulary.END) and not event.column.named(vocabulary.WAIT)
+        if event is not start and (start is None or _typical(event.after - start.after) > 0)
     ]
-    return max(ends, key=lambda event: float(np.nansum(event.after)), default=None)
+    ends = [
+        e for e in later if e.column.named(vocabulary.END) and not e.column.named(vocabulary.WAIT)
+    ]
+    ends = [event for event in ends if not event.column.named(vocabulary.GAVE_UP)]
+    if not ends and len(events) <= 2 and later and all(e.column.unnamed for e in events):
+        ends = [max(later, key=lambda event: _typical(event.after))]
+    paired = [event for event in ends if start and _subject(event.column) & _subject(start.column)]
+    ends = paired or [event for event in ends if event.column.named(vocabulary.SERVICE)] or ends
+    if not ends and later and needed:
+        raise Undecided(
+            "the data does not say which time ends the service",
+            *(
+                Choice(f"it ends at {e.column}", end_column=table.reference(e.column))
+                for e in later[::-1][:5]
+            ),
+            Choice("none does; give your own mean", service_time="3 min"),
+        )
+    return _one_of(table, ends, "end", needed=needed) if ends else None
+
+
+def _subject(column: Column) -> set[str]:
+    """Return the words of a name that say what starts or ends, such as "triage"."""
+    words = vocabulary.END.sub("", vocabulary.START.sub("", column.words))
+    return {word for word in words.split() if not vocabulary.TIME.match(word)} - _PLAIN
+
+
+def _typical(after: Floats) -> float:
+    known = after[~np.isnan(after)][:_HEAD]
+    return float(known.mean()) if len(known) else 0.0
+
+
+def _event_of(column: Column, events: list[_Event], role: str) -> _Event:
+    for event in events:
+        if event.column is column:
+            return event
+    raise InputError(f"--{role}-column names {column}, which holds the arrivals; give another")
+
+
+def _one_of(table: Table, found: list[_Event], role: str, *, needed: bool) -> _Event:
+    if len(found) > 1 and needed:
+        raise Undecided(
+            f"{listing(event.column for event in found)} could each be the {role} of service",
+            *(
+                Choice(f"it {role}s at {e.column}", **{f"{role}_column": table.reference(e.column)})
+                for e in found[:6]
+            ),
+        )
+    return found[0]
 
 
 def _named(columns: list[Column], *names: re.Pattern[str]) -> list[Column]:
@@ -147,15 +290,28 @@ def _named(columns: list[Column], *names: re.Pattern[str]) -> list[Column]:
     return next((found for words in names if (found := [c for c in plain if c.named(words)])), [])
 
 
+def _qualifiers(column: Column) -> int:
+    """Count the words that narrow a duration's name, as "intensive" does that of a stay."""
+    words = vocabulary.LENGTH.sub("", column.words).split()
+    return sum(w not in _PLAIN and w not in vocabulary.UNITS for w in words) + (
+        "ring" in column.words
+    )
+
+
 def _lengths(table: Table, role: str, found: list[Column], spans: list[Floats]) -> Floats | None:
-    """Read the columns chosen for a role, or else the one of those found with the most in it."""
-    if role == "service" and table.options.service_time and not table.options.service_column:
-        return None
+    """Read the columns chosen for a role, or else the one found whose name is the most general."""
     columns = table.summed(f"{role}_column")
     if not columns and len(found) > 1:
-        found.sort(key=lambda column: ("ring" in column.words, column.words))
+        found.sort(key=_qualifiers)
+        if _qualifiers(found[0]) == _qualifiers(found[1]) or _qualifiers(found[0]):
+            names = [table.reference(column) for column in found[:5]]
+            raise Undecided(
+                f"{listing(found)} could each be the {role}",
+                *(Choice(f"it is {quote(name)}", **{f"{role}_column": name}) for name in names),
+                Choice("they add up to it", **{f"{role}_column": "+".join(names)}),
+            )
         table.notes.warnings.append(
-            f"{listing(found)} could each be the {role}; the first was used (--{role}-column)."
+            f"{found[0]} was taken as the {role}, and not {listing(found[1:])} (--{role}-column)."
         )
     parts = []
     for column in columns or found[:1]:
@@ -165,18 +321,33 @@ def _lengths(table: Table, role: str, found: list[Column], spans: list[Floats]) 
         parts.append(np.where(unread, np.nan, seconds))
         names = " + ".join(map(str, columns or found[:1]))
         table.notes.used[role] = f"{names}, {unit} (--{role}-column, --duration-unit)"
-    if not parts:
-        return None
+    if len(parts) < 2:
+        return parts[0] if parts else None
     return np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
 
 
 def _without_wait(
-    table: Table, service: Floats, wait: Floats | None, abandoned: Bools | None
+    table: Table, service: Floats, wait: Floats | None, abandoned: Bools | None, end: _Event | None
 ) -> Floats:
-    """Take the wait off a duration that includes it, as it must if those who gave up have one."""
-    if wait is None or abandoned is None or not (left := abandoned & (wait > 0)).any():
+    """Take the wait off a duration that includes it.
+
+    It does if it spans the whole visit, if those who gave up have one, or if it is never shorter
+    than the wait where by chance it often would be.
+    """
+    if wait is None:
         return service
-    if np.mean(service[left] >= wait[left]) < 0.9 or np.mean(service < wait) > 0.01:
+    both = np.flatnonzero((wait > 0) & (service > 0))[:_HEAD]
+    if not len(both) or np.mean(service[both] < wait[both]) > 0.01:
+        return service
+    includes = np.sum(service[both] < np.roll(wait[both], len(both) // 2)) >= max(
+        8, 0.05 * len(both)
+    )
+    if abandoned is not None and (left := abandoned & (wait > 0)).any():
+        includes |= np.mean(service[left] >= wait[left]) >= 0.9
+    if end is not None:
+        misses = np.abs(end.after[both] - service[both])
+        includes |= np.mean(misses < np.abs(end.after - wait - service)[both]) > 0.9
+    if not includes:
         return service
     table.notes.used["service"] += ", less the wait, which it includes"
     return service - np.nan_to_num(wait)
@@ -197,20 +368,23 @@ def _service_from_times(
 ) -> Floats:
     since = "the arrival" if wait is None else "the end of the wait"
     table.notes.used["service"] = (
-        f"from {start.column if start else since} to {end.column} (--service-column)"
+        f"from {start.column if start else since} to {end.column} (--start-column, --end-column)"
     )
     if start is not None:
         return end.after - start.after
-    if wait is None:
+    if (
+        wait is None
+        and not table.options.service_time
+        and not end.column.named(vocabulary.STAY_END)
+    ):
         table.notes.warnings.append(
             "The file does not say when service began, so the service time includes any wait."
         )
-        return end.after
-    return end.after - np.nan_to_num(wait)
+    return end.after if wait is None else end.after - np.nan_to_num(wait)
 
 
 def _time_to_abandon(
-    table: Table, lengths: list[Column], events: list[_Event], spans: list[Floats]
+    table: Table, lengths: list[Column], events: list[_Event], spans: list[Floats], abandoned: Bools
 ) -> Floats:
     """Find the waits of those who gave up, where the wait column covers only the served."""
     left = next((event for event in events if event.column.named(vocabulary.ABANDONED)), None)
@@ -219,7 +393,11 @@ def _time_to_abandon(
         seconds, unit = durations(length, table, spans)
         table.notes.used["wait to abandon"] = f"{length}, {unit}"
         return seconds
-    if (event := left or _last(events)) is None:
+    ends = [e for e in events if e.column.named(vocabulary.END) or e.column.unnamed]
+    known = [event for event in ends if (event.after[abandoned] > 0).any()]
+    if (
+        event := left or min(known, key=lambda e: _typical(e.after[abandoned]), default=None)
+    ) is None:
         return np.full(len(table.rows), np.nan)
     table.notes.used["wait to abandon"] = f"from the arrival to {event.column}"
     return event.after

@@ -1,8 +1,11 @@
-"""Tell counts from logs, find the column of counts, and turn a wide table into a long one."""
+"""Decide whether a row is an interval with a count, or belongs to one customer.
+
+The times say whether counts are possible, and the other columns say whether customers are. Where
+both remain possible, the user is asked.
+"""
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,71 +13,16 @@ import numpy as np
 from qsim.core.arrays import Floats
 from qsim.core.errors import InputError
 from qsim.demand import vocabulary
-from qsim.demand.columns.arrival_times import ArrivalTimes, is_duration
-from qsim.demand.files import parsing
-from qsim.demand.files.dates import DAY
-from qsim.demand.files.numbers import numbers
-from qsim.demand.files.table import Column, Table
-from qsim.demand.notes import listing
+from qsim.demand.columns.arrival_times import ArrivalTimes, is_duration, too_coarse
+from qsim.demand.columns.cases import names_customers
+from qsim.demand.columns.count_column import Rank, choose_count, rank_counts
+from qsim.demand.files.column import Column
+from qsim.demand.files.dates import DAY, Stamps
+from qsim.demand.files.numbers import holds_durations, numbers
+from qsim.demand.files.table import Table
+from qsim.demand.questions import Choice, Undecided
 
-
-def wide_to_long(table: Table) -> Table | None:
-    """Return a table with days or times across as one with a row per count; None if it is not."""
-    if table.options.layout not in (None, "wide"):
-        return None
-    kinds = [_heading_kind(column.name) for column in table.columns]
-    kind = max(("date", "clock", "weekday", "stamp", "hour"), key=kinds.count)
-    across = [column for column, its in zip(table.columns, kinds, strict=True) if its == kind]
-    others = [column for column in table.columns if column not in across]
-    fewest = {"hour": 3, "weekday": 2}.get(kind, 1)
-    if not others or len(across) < max(fewest, len(others) - 1):
-        if table.options.layout == "wide":
-            raise InputError(
-                f"--layout wide needs dates or times as column names, not {table.names}"
-            )
-        return None
-    unused = [
-        column
-        for column in others
-        if column.kind == "number" and table.columns.index(column) > table.columns.index(across[0])
-    ]
-    if strays := [column for column in unused if not column.named(vocabulary.TOTAL)]:
-        table.notes.warnings.append(
-            f"Not used, as their names are not dates or times: the columns {listing(strays)}."
-        )
-    rows, repeats = np.flatnonzero(table.kept), len(across)
-    what = {"clock": "time", "hour": "hour", "weekday": "weekday"}.get(kind, "date")
-    columns = [
-        Column(_side_name(column, what), column.texts, np.tile(column.codes[rows], repeats))
-        for column in others
-        if column not in unused
-    ]
-    headings = Column.of(f"{what} across", (column.name for column in across))
-    columns.append(Column(headings.name, headings.texts, headings.codes.repeat(len(rows))))
-    cells = (column.texts[code] for column in across for code in column.codes[rows])
-    columns.append(Column.of("arrivals in the cells", cells))
-    table.notes.used["layout"] = f"counts in a wide table, {repeats} columns across (--layout)"
-    numbering = np.tile(table.rows[rows], repeats)
-    return Table(columns, numbering, table.delimiter, table.options, table.notes)
-
-
-def _heading_kind(name: str) -> str:
-    if re.fullmatch(r"[hH]?[0-9]{1,2}", name):
-        return "hour" if name.isdigit() and int(name) <= 24 else "text"
-    if re.fullmatch(r"[2-5][0-9]{4}|[0-9]{6}|[0-9]{8}", name):
-        return "date"
-    kind = parsing.kind(name)
-    return "date" if kind == "stamp" and parsing.split_stamp(name)[1] == 0 else kind
-
-
-def _side_name(column: Column, across: str) -> str:
-    """Name the blank corner cell after what must stand below it."""
-    if not re.fullmatch(r"column \d+", column.name):
-        return column.name
-    if across in ("time", "hour"):
-        return "date down"
-    hours = column.kind == "number" and all(len(text) <= 2 for text in column.sample)
-    return "hour down" if hours else "time down"
+_OF_LOGS = ("outcome", "wait", "start", "end", "case", "activity")
 
 
 def spacing(times: Floats) -> float | None:
@@ -99,77 +47,125 @@ def without_jitter(arrivals: ArrivalTimes, table: Table) -> ArrivalTimes:
     return replace(arrivals, written=rounded)
 
 
-def count_columns(table: Table, arrivals: ArrivalTimes) -> list[Column] | None:
-    """Return the columns whose sum is the count of arrivals, or None for a row per customer."""
+def count_columns(
+    table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]
+) -> list[Column] | None:
+    """Return the columns whose sum is the count of arrivals, or None if rows are not intervals."""
     options = table.options
-    if options.layout == "log":
+    if options.layout in ("log", "events"):
         return None
+    _refuse_long_periods(table, arrivals)
     if options.count_column is not None:
         return table.summed("count_column")
-    if options.layout is None and (options.outcome_column or options.wait_column):
+    ranks = rank_counts(
+        table,
+        [
+            *arrivals.columns,
+            *(s.column for s in temporal if s.calendar == "dates" and s.days is not None),
+        ],
+    )
+    if options.layout == "counts" or options.period is not None:
+        return choose_count(table, ranks)
+    if any(getattr(options, f"{role}_column") for role in _OF_LOGS):
         return None
-    ranks = {c: _rank(c, table) for c in table.columns if c not in arrivals.columns}
-    best = min((rank for rank in ranks.values() if rank is not None), default=None)
-    found = [column for column, rank in ranks.items() if rank is not None and rank == best]
-    named = best is not None and best <= 1
-    if options.layout is None and named and (numbers(found[0], table)[table.kept] == 1).all():
-        return None  # a column of ones, there to be summed by a pivot table
-    if options.layout is None and _is_log(table, arrivals, named=named):
-        if named and not any(map(is_duration, table.columns)):
-            raise InputError(
-                f"the times are uneven, as in a log, but {found[0]} looks like a count; give "
-                "--layout log if each row is one customer, or else --time-column"
-            )
-        if named:
+    ranks = {c: rank for c, rank in ranks.items() if not (numbers(c, table)[table.kept] == 1).all()}
+    best = min(ranks, key=lambda column: ranks[column], default=None)
+    named = best is not None and ranks[best] < Rank.UNNAMED
+    strong, weak = _signs_of_customers(table, arrivals, temporal)
+    pattern = _pattern(arrivals.written[table.kept])
+
+    if best is None:
+        if pattern == "regular" and not (strong or weak):
+            return choose_count(table, ranks)
+        return None
+    log = Choice("each row is one customer", layout="log")
+    counts = Choice("each row counts the arrivals in an interval", layout="counts")
+    if pattern == "regular":
+        if strong and not named:
+            raise Undecided(f"the times are evenly spaced, but {strong}", counts, log)
+        return choose_count(table, ranks)
+    if strong or (weak and not (named and pattern == "grid")):
+        if named and (best.named(vocabulary.CUSTOMERS) or pattern == "grid"):
             table.notes.warnings.append(
-                f"Each row was taken as one customer. If {found[0]} counts them, "
-                "give --count-column."
+                f"Each row was taken as one customer, since {strong or weak}. If {best} counts "
+                "them, give --count-column."
             )
         return None
-    if len(found) != 1:
-        problem = (
-            f"{listing(found)} could each be" if found else f"none of {table.names} looks like"
+    if pattern == "grid":
+        if named and not weak:
+            return choose_count(table, ranks)
+        raise Undecided(
+            f"the times lie on an even grid, and {best} could be a count",
+            *(
+                (counts, log)
+                if named or _mostly_single(arrivals.written[table.kept])
+                else (log, counts)
+            ),
         )
-        raise InputError(
-            f"{problem} the count of arrivals; give --count-column NAME (A+B adds two), "
-            "or --layout log if each row is one customer"
+    if named:
+        raise Undecided(
+            f"the times are uneven, as in a log, but {best} looks like a count",
+            log,
+            Choice(
+                f"each row is {best} customers", layout="log", count_column=table.reference(best)
+            ),
         )
-    if best == _PARTIAL:
-        table.notes.warnings.append(
-            f"{found[0]} may count only some of those who arrived; --count-column picks another."
-        )
-    return found
+    return None
 
 
-_PARTIAL = 3
-
-
-def _rank(column: Column, table: Table) -> int | None:
-    """Rank a column as the count of arrivals, 0 being the most likely; None if it cannot be."""
-    words = re.sub(r"\bper \w+|\b(no|nr) of\b", "", column.words)
-    named = [bool(kind.search(words)) for kind in (vocabulary.OFFERED, vocabulary.COUNT)]
-    if column.kind != "number" or vocabulary.NOT_COUNT.search(words):
-        return None
-    if is_duration(column) or vocabulary.TIME.search(words) or vocabulary.DATE.search(words):
-        return 2 if vocabulary.CUSTOMERS.fullmatch(words.split()[-1] if words else "") else None
-    if column.named(vocabulary.PART):
-        return None if column.named(vocabulary.RATE) else _PARTIAL
-    if any(named):
-        return named.index(True)
-    steps = np.diff(np.sort(numbers(column, table)[table.kept]))
-    return None if len(steps) > 2 and np.mean(steps == 1) > 0.9 else 2  # row numbers
-
-
-def _is_log(table: Table, arrivals: ArrivalTimes, *, named: bool) -> bool:
-    """Counts come at regular times, with equally many rows at each; customers do not."""
-    times = arrivals.written[table.kept]
-    gap = spacing(times)
+def _pattern(times: Floats) -> str:
+    """Call times "regular" (a full grid with equal rows at each), on a "grid", or "uneven"."""
     distinct, rows = np.unique(times, return_counts=True)
     if len(distinct) == 1:
-        return len(times) > 1 and not named
+        return "regular" if len(times) == 1 else "grid"
+    gap = spacing(distinct)
+    full = np.mean(np.diff(distinct) == gap) if gap else 0.0
+    even = np.mean(rows == np.median(rows))
+    if gap is not None and full > (0.7 if gap >= 60 else 0.9) and even > 0.9:
+        return "regular"
     if gap is None or gap < 60:
-        steady = gap is not None and np.mean(np.diff(distinct) == gap) > 0.9
-        return not (named and (steady or not (times % 300).any()))
-    even = np.mean(rows == np.median(rows)) > 0.9
-    regular = bool(even and np.mean(np.diff(distinct) == gap) > 0.7)
-    return not (regular or (named and (gap >= 300 or rows.max() == 1)))
+        return "uneven" if (distinct % 300).any() else "grid"
+    return "grid" if gap >= 300 or (rows.max() == 1 and full > 0.3) else "uneven"
+
+
+def _mostly_single(times: Floats) -> bool:
+    return len(np.unique(times)) > 0.7 * len(times)
+
+
+def _signs_of_customers(
+    table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]
+) -> tuple[str, str]:
+    """Return a strong sign and a weak sign, in words, that a row is not an interval, if any."""
+    strong = weak = ""
+    for stamps in temporal:
+        later = any(map(stamps.column.named, (vocabulary.END, vocabulary.ANSWER)))
+        if later and stamps.column not in arrivals.columns and not is_duration(stamps.column):
+            if stamps.column.kind == "number" and stamps.calendar != "dates":
+                continue
+            days = arrivals.written // DAY if stamps.days is None else stamps.days
+            after = (
+                DAY * days + (0 if stamps.seconds is None else stamps.seconds) - arrivals.written
+            )
+            if stamps.seconds is not None and len(np.unique(after[:1000][after[:1000] > 0])) > 4:
+                strong = f"{stamps.column} comes a varying time after the arrival"
+            elif stamps.seconds is None and stamps.column.named(vocabulary.STAY_END):
+                strong = f"{stamps.column} gives the end of a stay"
+    for column in table.columns:
+        if names_customers(column) and len(column.texts) > 0.1 * len(column.codes) > 0.5:
+            strong = f"{column} identifies customers"
+        elif column.named(vocabulary.OUTCOME) and column.kind == "text" and len(column.texts) > 1:
+            weak = weak or f"{column} gives outcomes"
+        elif is_duration(column) and holds_durations(column):
+            summary = (vocabulary.AVERAGE, vocabulary.TOTAL, vocabulary.NOT_DURATION)
+            if not any(map(column.named, summary)):
+                weak = f"{column} gives durations"
+    return strong, weak
+
+
+def _refuse_long_periods(table: Table, arrivals: ArrivalTimes) -> None:
+    if arrivals.has_clock or arrivals.calendar != "dates":
+        return
+    gaps = np.diff(np.unique(arrivals.written[table.kept])) / DAY
+    if len(gaps) >= 2 and (gaps.min() >= 28 or not (gaps % 7).any()):
+        apart = "a week" if gaps.min() < 28 else "a month" if gaps.min() <= 31 else "months"
+        raise InputError(too_coarse(f"the dates in {arrivals.columns[0]} are {apart} apart"))

@@ -87,7 +87,7 @@ def _durations(demand: Demand, queue: Queue, parts: ModelParts, options: Options
     if service.means is not None:
         changes = np.flatnonzero(np.diff(service.means, prepend=0))
         steps = (
-            f"{format_duration(float(f'{service.means[at]:.4g}'))} from "
+            f"{format_duration(service.means[at], digits=4)} from "
             + format_clock(demand.grid.starts[at])
             for at in changes
         )
@@ -299,7 +299,7 @@ def _weekday_difference(parts: ModelParts) -> str:
     if _odd_shape(grid, patterns):
         return "Weekdays differ in shape"
     volumes = day_volumes(grid)
-    untested = patterns.level.chance == 1 and patterns.level.weight > 0.5
+    untested = patterns.level.chance == 1 and patterns.level.weight > 0.5 and len(volumes) >= 5
     return (
         _extreme_weekdays(grid) if untested and np.nanmax(volumes) > 2 * np.nanmin(volumes) else ""
     )

@@ -14,7 +14,7 @@ import numpy as np
 from qsim.core.arrays import Floats
 from qsim.core.errors import InputError
 from qsim.demand.columns.grid import Grid, iso_day, weekday_of
-from qsim.demand.estimates.patterns import Patterns, day_volumes, weekday_factors
+from qsim.demand.estimates.patterns import Patterns, day_volumes, weekday_factors, weekday_rates
 from qsim.demand.estimates.profile import has_whole_counts, mean_rates, measure_dispersion
 from qsim.demand.notes import quote
 
@@ -131,7 +131,7 @@ class _History:
         grid = self.grid.only_days((self.grid.days <= last) & (self.grid.days > last - _YEAR))
         shapes = pooled = mean_rates(grid, False).repeat(7, axis=0)
         if grid.calendar in ("dates", "weekdays"):
-            own, weight = mean_rates(grid, True), self.patterns.shape.weight
+            own, weight = weekday_rates(grid), self.patterns.shape.weight
             pooled = self._shares(np.where(np.isnan(own), np.nan, pooled))
             shapes = weight * self._shares(own) + (1 - weight) * pooled
         shares = self._shares(shapes)[weekday_of(days).astype(int)]

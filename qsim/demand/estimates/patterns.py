@@ -45,9 +45,26 @@ def weekdays(grid: Grid) -> Ints:
     return weekday_of(grid.days).astype(np.int64)
 
 
+def weekday_rates(grid: Grid) -> Floats:
+    """Return `mean_rates` for each weekday, completing a first or last day that has no like.
+
+    Otherwise the part of that day which the data does not cover would seem to be closed.
+    """
+    rates, pooled, weekday = mean_rates(grid, True), mean_rates(grid, False)[0], weekdays(grid)
+    for at, way in ((0, 1), (-1, -1)) if grid.calendar == "dates" else ():
+        if np.count_nonzero(weekday == weekday[at]) == 1:
+            own = rates[weekday[at]]
+            outside = (np.isfinite(own)[::way].cumsum() == 0)[::way]
+            level = (np.nansum(own * grid.widths) + 1) / (
+                np.nansum((pooled * grid.widths)[~outside]) + 1
+            )
+            own[outside] = level * pooled[outside]
+    return rates
+
+
 def day_volumes(grid: Grid) -> Floats:
     """Return each day's arrivals, scaled up for unobserved slots; NaN if most were unobserved."""
-    whole = np.nansum(mean_rates(grid, True) * grid.widths, axis=1)[weekdays(grid)]
+    whole = np.nansum(weekday_rates(grid) * grid.widths, axis=1)[weekdays(grid)]
     share = (expected_counts(grid, True).sum(axis=1) + 1e-12) / (whole + 1e-12)
     return grid.counts.sum(axis=1) / np.where(share >= 0.5, share, np.nan)
 

@@ -8,21 +8,25 @@ from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
+import pandas as pd
 
 from qsim.core.arrays import Floats
-from qsim.core.errors import InputError
 from qsim.demand import vocabulary
 from qsim.demand.files import parsing
+from qsim.demand.files.column import Bytes, Column, distinct_rows
 from qsim.demand.files.numbers import numbers
-from qsim.demand.files.table import Column, Table
+from qsim.demand.files.table import Table
 from qsim.demand.notes import quote
+from qsim.demand.questions import Choice, Undecided
 
 DAY = 86400
 FIRST_MONDAY = 4
 """The day number that stands for Monday, or for the only day, in data without dates."""
 
 _EPOCH = date(1970, 1, 1).toordinal()
-_SPREADSHEET_EPOCH = 25569
+_SERIAL_OF_1970 = {1900: 25569, 1904: 24107}
+_NO_DATES = ("1899-12-30", "1899-12-31", "1900-01-01", "1970-01-01")  # put before bare times
+_ELAPSED = {"t", "elapsed", "of", "the", "since", "midnight", "number", "no", "index", "sim"}
 _ORDERS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
 
 
@@ -49,10 +53,12 @@ def read_stamps(column: Column, table: Table, *, chosen: bool = False) -> Stamps
         return _from_numbers(column, table, chosen)
     if column.kind not in ("stamp", "date", "clock"):
         return None
-    parts = [parsing.split_stamp(text) for text in column.texts]
-    seconds = np.array([part[1] for part in parts])[column.codes]
-    offsets = np.array([part[2] for part in parts])[column.codes]
-    dates = Column.of(column.name, (part[0] for part in parts))
+    if "stamps" not in column.parsed:
+        column.parsed["stamps"] = _split(column)
+    dates, seconds, offsets = column.parsed["stamps"]
+    seconds, offsets = seconds[column.codes], offsets[column.codes]
+    if column.kind == "stamp" and all(text[:10] in _NO_DATES for text in dates.sample):
+        return Stamps(column, seconds=seconds)
     if column.kind == "clock":
         named = _weekdays(dates.texts)[dates.codes][column.codes]
         if np.isnan(named).all():
@@ -62,10 +68,57 @@ def read_stamps(column: Column, table: Table, *, chosen: bool = False) -> Stamps
     if not (seconds > 0).any():
         return Stamps(column, days)
     seconds = np.nan_to_num(seconds)  # spreadsheets leave out the time at midnight
-    distinct = np.unique(offsets[~np.isnan(offsets)])
+    distinct = pd.unique(offsets[~np.isnan(offsets)])
     if len(distinct) == 0 or (len(distinct) > 6 and (distinct <= 0).all()):  # ends of ranges
         return Stamps(column, days, seconds, 0 * seconds if column.named(vocabulary.UTC) else None)
     return Stamps(column, days, seconds, offsets)
+
+
+def _split(column: Column) -> tuple[Column, Floats, Floats]:
+    """Return the date, the seconds since midnight and the offset of each distinct text.
+
+    Where many texts differ only in their digits, the time of day is read from all at once and
+    replaced by 1:00:00. That leaves few distinct texts for `split_stamp`.
+    """
+    rests: list[str] = []
+    codes, shifts = np.zeros(len(column.texts), dtype=np.int64), np.zeros(len(column.texts))
+    for at, rows in column.by_shape():
+        example = column.texts[at[0]]
+        clock = parsing.CLOCK.search(example) if example.isascii() and len(at) > 8 else None
+        if clock is None or clock[2] is None or re.search("[ap]", example[clock.end() :], re.I):
+            codes[at] = len(rests) + np.arange(len(at))
+            rests += [column.texts[position] for position in at.tolist()]
+            continue
+        hour, minute = (_digits(rows, *clock.span(group)) for group in (1, 2))
+        second = np.zeros(len(at))
+        if clock[3]:
+            start, end = clock.span(3)
+            second = _digits(rows, start, start + 2)
+            second += _digits(rows, start + 3, end) / 10.0 ** max(end - start - 3, 0)
+        if clock[4]:
+            hour = np.where(hour <= 12, hour % 12, hour - 12 * (clock[4] in "pP"))
+        shifts[at] = (
+            np.where((minute < 60) & (second < 61), 3600 * hour + 60 * minute + second, np.nan)
+            - 3600
+        )
+        rows[:, clock.end(1) - 1] = ord("1")
+        own, examples = distinct_rows(rows)
+        codes[at] = len(rests) + own
+        rests += [row.tobytes().decode() for row in rows[examples]]
+    dates, seconds, offsets = zip(*map(parsing.split_stamp, rests), strict=True)
+    times = np.array(seconds)[codes] + shifts
+    unread = ~(times <= DAY) & (shifts != 0)
+    named = Column.of(column.name, [*dates, "?"]).take(np.where(unread, len(dates), codes))
+    return named, np.where(unread, np.nan, times), np.array(offsets)[codes]
+
+
+def _digits(rows: Bytes, start: int, end: int) -> Floats:
+    """Return the number in some columns of each row, and set those columns to zeros."""
+    values = np.zeros(len(rows))
+    for position in range(start, end):
+        values = 10 * values + (rows[:, position] - ord("0"))
+    rows[:, start:end] = ord("0")
+    return values
 
 
 def format_day(day: int, calendar: str = "dates") -> str:
@@ -108,8 +161,10 @@ def _days(column: Column, table: Table) -> Floats:
     fields = [parsing.date_fields(text) or _packed_fields(text) for text in column.texts]
     readings = {order: np.array([_read_as(f, order) for f in fields]) for order in _ORDERS}
     if all(found is None or len(found[1]) == 1 for found in fields):
+        _doubt_swapped(readings["ymd"], column, table)
         return readings["ymd"][column.codes]
     order = table.options.date_order or _likeliest_order(readings, column, table)
+    _doubt_swapped(readings[order], column, table)
     table.notes.used["date order"] = f"{_ORDERS[order]} (--date-order {order})"
     return readings[order][column.codes]
 
@@ -132,29 +187,62 @@ def _likeliest_order(readings: dict[str, Floats], column: Column, table: Table) 
     best = [order for order in readings if valid[order] == max(valid.values())]
     if all(np.array_equal(readings[order], readings[best[0]], equal_nan=True) for order in best):
         return best[0]
+    if len(agreed := [order for order in best if order in _orders_elsewhere(table)]) == 1:
+        return agreed[0]
     span = {order: np.nanmax(readings[order]) - np.nanmin(readings[order]) for order in best}
     best.sort(key=lambda order: span[order])
     differs = np.nan_to_num(readings[best[0]]) != np.nan_to_num(readings[best[1]])
-    example = quote(column.texts[int(differs.argmax())])
-    if 5 * span[best[0]] > span[best[1]]:
-        raise InputError(
-            f"dates such as {example} in {column} can be read in more than one order; give "
-            + " or ".join(f"--date-order {order}" for order in sorted(best))
+    example = quote(column.texts[int(differs.argmax())].strip())
+    if 5 * span[best[0]] > span[best[1]] or column.named(vocabulary.LONG_PERIOD):
+        raise Undecided(
+            f"dates such as {example} in {column} can be read in more than one order",
+            *(Choice(_ORDERS[order], date_order=order) for order in best),
         )
-    table.notes.warnings.append(
-        f"Dates such as {example} can be read in more than one order. They were read "
-        f"{_ORDERS[best[0]]}, which keeps the days together; --date-order changes that."
-    )
+    if "date order" not in table.notes.used:
+        table.notes.warnings.append(
+            f"Dates such as {example} can be read in more than one order. They were read "
+            f"{_ORDERS[best[0]]}, which keeps the days together; --date-order changes that."
+        )
     return best[0]
+
+
+def _orders_elsewhere(table: Table) -> set[str]:
+    """Return the orders that read the dates of every column, among those that allow several."""
+    orders = set(_ORDERS)
+    for column in table.columns:
+        for text in column.sample if column.kind in ("date", "stamp") else ():
+            fields = parsing.date_fields(parsing.split_stamp(text)[0])
+            if fields is not None and len(fields[1]) > 1:
+                orders &= {o for o in _ORDERS if _read_as(fields, o) > -np.inf} or orders
+    return orders
+
+
+def _doubt_swapped(days: Floats, column: Column, table: Table) -> None:
+    """Warn if a spreadsheet seems to have swapped day and month wherever that gives a date."""
+    known = np.unique(days[~np.isnan(days)])
+    dates = [date.fromordinal(_EPOCH + int(day)) for day in known]
+    swapped = [
+        day_number(d.year, *((d.day, d.month) if d.day < 13 else (d.month, d.day))) for d in dates
+    ]
+    if len(dates) > 5 and max(d.day for d in dates) > 12 and 2 * np.ptp(swapped) < np.ptp(known):
+        table.notes.warnings.append(
+            f"The dates in {column} are scattered, and would lie together if day and month were "
+            "swapped in those up to the 12th, as spreadsheets can do. Check them at the source."
+        )
 
 
 def _from_numbers(column: Column, table: Table, chosen: bool) -> Stamps | None:
     """Read packed dates, Unix times, spreadsheet serials, hours of the day and elapsed times."""
     dated, timed = column.named(vocabulary.DATE), column.named(vocabulary.TIME)
     event = column.named(vocabulary.ARRIVAL) or column.named(vocabulary.START)
-    unit = None if "per" in column.words.split() else vocabulary.unit_in(column.name)
-    hourly = column.named(vocabulary.HOUR) and "per" not in column.words.split()
-    if not (chosen or dated or timed or event or unit or hourly or column.named(vocabulary.END)):
+    words = column.words.split()
+    unit = None if "per" in words else vocabulary.unit_in(column.name)
+    hourly = column.named(vocabulary.HOUR) and "per" not in words
+    event = event or column.named(vocabulary.END) or column.named(vocabulary.ANSWER)
+    elapsed = unit is not None and all(w in vocabulary.UNITS or w in _ELAPSED for w in words)
+    if column.named(vocabulary.IDENTIFIER) and not (chosen or dated or timed or hourly or elapsed):
+        return None
+    if not (chosen or dated or timed or event or elapsed or hourly or column.unnamed):
         return None
     values = numbers(column, table)
     known = values[values > 0]
@@ -163,14 +251,19 @@ def _from_numbers(column: Column, table: Table, chosen: bool) -> Stamps | None:
     low, high = np.quantile(known, [0.05, 0.95], method="nearest")
     whole = bool((known % 1 == 0).all())
     for scale in (1, 1000):
-        if 3e8 * scale < low and high < 5e9 * scale:
+        first = column is table.columns[0] and low > 1e9 * scale and high < 2.2e9 * scale
+        if 3e8 * scale < low and high < 5e9 * scale and (chosen or first or not column.unnamed):
             return _from_seconds(column, np.where(values > 0, values / scale, np.nan), utc=True)
+    if column.unnamed and not chosen:
+        return None
     serial = not whole or ((chosen or dated or timed) and high - low < 4 * len(known) + 100)
     if serial and low > 25_000 and high < 60_000 and unit in (None, DAY):
-        table.notes.used["date order"] = "spreadsheet serial numbers, counted from 1900"
-        return _from_seconds(column, np.round((values - _SPREADSHEET_EPOCH) * DAY), utc=False)
+        epoch = table.sheet.epoch
+        table.notes.used["date order"] = f"spreadsheet serial numbers, counted from {epoch}"
+        return _from_seconds(column, np.round((values - _SERIAL_OF_1970[epoch]) * DAY), utc=False)
     if (chosen or dated) and whole and low > 10_000 and high < 1e8:
-        digits = Column.of(column.name, (f"{value:.0f}" for value in values))
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        digits = Column(column.name, [f"{value:.0f}" for value in distinct], codes)
         return Stamps(column, _days(digits, table))
     if column.named(vocabulary.COUNT) and not (chosen or column.named(vocabulary.DATE)):
         return None
@@ -182,8 +275,12 @@ def _from_small_numbers(
 ) -> Stamps | None:
     values = np.where(values >= 0, values, np.nan)
     lowest, highest = np.nanmin(values), np.nanmax(values)
-    if column.named(vocabulary.WEEKDAY):
-        return None  # nothing says which number is Monday
+    if column.named(vocabulary.WEEKDAY):  # nothing says which number is Monday
+        return (
+            Stamps(column, values - lowest + FIRST_MONDAY, calendar="numbers")
+            if highest <= 7
+            else None
+        )
     if unit == 3600 and highest <= 24:
         return Stamps(column, seconds=np.round(3600 * (values - (highest == 24 and lowest == 1))))
     if unit is not None and highest * unit < 50_000 * DAY:

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 import re
+from itertools import islice
 from statistics import median
 
 import numpy as np
+import pandas as pd
 
 from qsim.core.arrays import Floats
-from qsim.core.errors import InputError
 from qsim.demand import vocabulary
 from qsim.demand.files import parsing
-from qsim.demand.files.table import Column, Table
+from qsim.demand.files.column import Column
+from qsim.demand.files.table import Table
 from qsim.demand.notes import format_duration, quote
+from qsim.demand.questions import Choice, Undecided
 
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WELL_FORMED = {
@@ -31,51 +34,79 @@ _LARGEST = 1e15
 
 def numbers(column: Column, table: Table) -> Floats:
     """Return a column's numbers, NaN where a cell is not one."""
-    numeric = [
-        text if len(text) <= parsing.LONGEST_CELL and parsing.NUMBER.fullmatch(text) else ""
-        for text in column.texts
-    ]
-    point = table.options.decimal or _decimal_mark(numeric, column, table)
-    if point == "," and any("," in text for text in numeric):
+    return _distinct_numbers(column, table)[column.codes]
+
+
+def _distinct_numbers(column: Column, table: Table) -> Floats:
+    marked = _marked(column)
+    point = table.options.decimal or _decimal_mark(marked, column, table)
+    if point == "," and any("," in text for text in marked):
         table.notes.used["decimal mark"] = "comma (--decimal)"
-    translation = str.maketrans({",": None, ".": None, " ": None, "'": None, point: "."})
-    values = np.array(
-        [
-            float(text.translate(translation))
-            if text and _WELL_FORMED[point].fullmatch(text)
-            else math.nan
-            for text in numeric
-        ]
-    )
-    return np.where(np.abs(values) < _LARGEST, values, np.nan)[column.codes]
+    if point not in column.parsed:
+        values = np.full(len(column.texts), np.nan)
+        if point == ".":
+            values[:] = pd.to_numeric(np.array(column.texts, dtype=object), errors="coerce")
+        marks = str.maketrans({",": None, ".": None, " ": None, "'": None, point: "."})
+        for at in np.flatnonzero(np.isnan(values)).tolist():
+            if _is_numeric(text := column.texts[at]) and _WELL_FORMED[point].fullmatch(text):
+                values[at] = float(text.translate(marks))
+        column.parsed[point] = np.where(np.abs(values) < _LARGEST, values, np.nan)
+    return column.parsed[point]
 
 
-def _decimal_mark(texts: list[str], column: Column, table: Table) -> str:
-    marked = [text for text in texts if "," in text or "." in text]
+def _is_numeric(text: str) -> bool:
+    return len(text) <= parsing.LONGEST_CELL and parsing.NUMBER.fullmatch(text) is not None
+
+
+def _marked(column: Column) -> list[str]:
+    """Return up to 1,000 of the numbers that have a point or a comma."""
+    marked = (text for text in column.texts if ("," in text or "." in text) and _is_numeric(text))
+    if "marked" not in column.parsed:
+        column.parsed["marked"] = list(islice(marked, 1000))
+    return column.parsed["marked"]
+
+
+def _voted_mark(marked: list[str]) -> str | None:
+    """Return the decimal mark with which more of the numbers are well formed, if one is."""
     votes = {
         point: sum(form.fullmatch(text) is not None for text in marked)
         for point, form in _WELL_FORMED.items()
     }
-    if votes["."] != votes[","]:
-        return max(votes, key=lambda point: votes[point])
+    return None if votes["."] == votes[","] else max(votes, key=lambda point: votes[point])
+
+
+def _decimal_mark(marked: list[str], column: Column, table: Table) -> str:
+    if (point := _voted_mark(marked)) is not None:
+        return point
     doubtful = next((text for text in marked if _EITHER.fullmatch(text)), None)
     if doubtful is None:
         return "."
-    whole = [int(text) for text in texts if text.isdigit()]
+    grouping = "." if "," in doubtful else ","  # the decimal mark if this one groups thousands
+    whole = [
+        int(text) for text in column.texts if text.isascii() and text.isdigit() and len(text) < 20
+    ]
     if whole and max(whole) < 1000 and median(whole) >= 100:
-        return "." if "," in doubtful else ","  # 987 beside 1,023: the mark groups thousands
-    if table.delimiter == "," or (table.delimiter != ";" and "." in doubtful):
+        return grouping  # 987 beside 1,023
+    others = {_voted_mark(_marked(other)) for other in table.columns if other.kind == "number"}
+    if len(others := others - {None}) == 1:
+        return str(others.pop())
+    counted = column.named(vocabulary.CUSTOMERS) or column.named(vocabulary.OFFERED)
+    fraction = "." in doubtful and table.sheet.delimiter in (",", "\t", "|") and not counted
+    if fraction or ("," in doubtful and table.sheet.delimiter == ","):
         return "."
-    raise InputError(
-        f"{quote(doubtful)} in {column} could have a decimal mark or a thousands mark; "
-        'give --decimal "." or --decimal ","'
+    raise Undecided(
+        f"{quote(doubtful)} in {column} could have a decimal mark or a thousands mark",
+        Choice("a thousands mark", decimal=grouping),
+        Choice("a decimal mark", decimal="," if grouping == "." else "."),
     )
 
 
 def holds_durations(column: Column) -> bool:
     """Say whether most cells could be lengths of time."""
+    if column.kind in ("number", "stamp", "date"):
+        return column.kind == "number"
     written = sum(_stated_seconds(text) >= 0 or _sixtieths(text) >= 0 for text in column.sample)
-    return column.kind == "number" or 2 * written > len(column.sample)
+    return 2 * written > len(column.sample)
 
 
 def durations(column: Column, table: Table, spans: list[Floats]) -> tuple[Floats, str]:
@@ -85,14 +116,17 @@ def durations(column: Column, table: Table, spans: list[Floats]) -> tuple[Floats
     field of "2:14", it comes from the option, the column's name, or agreement with one of `spans`,
     the differences between the times in the table's first rows.
     """
-    stated = np.array([_stated_seconds(text) for text in column.texts])[column.codes]
-    paired = np.array([_sixtieths(text) for text in column.texts])[column.codes]
-    bare = np.where(np.isnan(paired), numbers(column, table), paired)
+    bare = _distinct_numbers(column, table)
+    stated, paired = np.full((2, len(bare)), np.nan)
+    for at in np.flatnonzero(np.isnan(bare)).tolist():
+        if math.isnan(seconds := _stated_seconds(column.texts[at])):
+            paired[at] = _sixtieths(column.texts[at])
+        stated[at] = seconds
+    bare, stated = np.where(np.isnan(paired), bare, paired)[column.codes], stated[column.codes]
     if not (bare > 0).any():
         return np.where(np.isnan(stated), bare, stated), "units as written"
     unit, reason = _unit(column, table, bare, spans, two_fields=bool((paired > 0).any()))
-    seconds = np.where(np.isnan(stated), bare * unit, stated)
-    return seconds, f"in {_unit_name(unit)}, {reason}"
+    return np.where(np.isnan(stated), bare * unit, stated), f"in {_unit_name(unit)}, {reason}"
 
 
 def _unit_name(unit: float) -> str:
@@ -122,19 +156,20 @@ def _sixtieths(text: str) -> float:
 def _unit(
     column: Column, table: Table, values: Floats, spans: list[Floats], *, two_fields: bool
 ) -> tuple[float, str]:
-    if table.options.duration_unit is not None:
-        return vocabulary.UNITS[table.options.duration_unit], "as --duration-unit says"
     if two_fields:
         named = 1.0 if "m ss" in column.words else 60.0 if "h mm" in column.words else None
     else:
         named = vocabulary.unit_in(column.name)
+    given = table.options.duration_unit
+    if given is not None and (named is None or not any(map(_lacks_unit, table.columns))):
+        return vocabulary.UNITS[given], "as --duration-unit says"
     if named is not None:
         return named, "as its name says"
     positive = values > 0
     for span in spans:
         head = values[: len(span)]
         for unit in (1.0, 60.0, 3600.0, 86400.0, 0.001):
-            agree = np.abs(span - unit * head) <= 0.1 * unit * head + unit / 2
+            agree = np.abs(span - unit * head) <= 0.1 * unit * head + unit * (span > 0)
             if (agree & (head > 0)).sum() > 0.7 * (head > 0).sum():
                 return unit, "as the times in the file confirm"
     telephone = any(other.named(vocabulary.TELEPHONE) for other in table.columns)
@@ -146,7 +181,20 @@ def _unit(
         )
         return 1.0, "a guess"
     example = quote(column.cell(int(positive.argmax())))
-    fix = "s for minutes:seconds or min for hours:minutes" if two_fields else "ms, s, min, h or day"
-    raise InputError(
-        f"{column} has durations such as {example} with no unit; give --duration-unit {fix}"
+    units = {"seconds": "s", "minutes": "min", "hours": "h", "days": "day", "milliseconds": "ms"}
+    if two_fields:
+        units = {"minutes:seconds": "s", "hours:minutes": "min"}
+    likeliest = "day" if column.named(vocabulary.STAY) else "s" if two_fields else "min"
+    raise Undecided(
+        f"{column} has durations such as {example} with no unit",
+        *(
+            Choice(label, duration_unit=unit)
+            for label, unit in sorted(units.items(), key=lambda pair: pair[1] != likeliest)
+        ),
     )
+
+
+def _lacks_unit(column: Column) -> bool:
+    """Say whether a column is one that --duration-unit may have been given for."""
+    lasting = column.named(vocabulary.LENGTH) and not column.named(vocabulary.NOT_DURATION)
+    return lasting and column.kind == "number" and vocabulary.unit_in(column.name) is None

@@ -11,7 +11,7 @@ from qsim.demand import vocabulary
 LONGEST_CELL = 80
 NUMBER = re.compile(r"[-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][-+]?\d{1,3})?", re.ASCII)
 
-_CLOCK = re.compile(
+CLOCK = re.compile(
     r"(?<![\d:])(\d{1,2})(?:[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m\b))"
     r" ?(?:([ap])\.?m\.?)?",
     re.IGNORECASE | re.ASCII,
@@ -21,7 +21,13 @@ _PACKED = re.compile(
 )
 _DOTTED = re.compile(r"(\S{6,} )(\d{1,2})\.(\d\d)(?:\.(\d\d))?", re.ASCII)
 _OFFSET = re.compile(r"(?:utc|gmt)?([-+])(\d{1,2})(?::?(\d\d))?(?: ?\[.*\]| [a-z]{3,4})?", re.ASCII)
-_LABEL = re.compile(r"[a-z]{0,4}|(?:[-\u2013]|to) ?\d{1,2}(?:[:h]\d\d){0,2} ?(?:[ap]m)?", re.ASCII)
+_LABEL = re.compile(
+    r"[a-z]{0,4}|(?:[-\u2013]|to) ?\d{1,2}(?:[:h]\d\d){0,2} ?(?:[ap]\.?m\.?)?", re.ASCII
+)
+_RANGE_TO_HALF_DAY = re.compile(
+    r"(.*?)(?<![\d:])(\d{1,2})(:\d\d)? ?(?:[-\u2013]|to) ?(\d{1,2})(?::\d\d)? ?([ap])\.?m\.?",
+    re.IGNORECASE | re.ASCII,
+)
 _FILLER = {"t", "st", "nd", "rd", "th", "of", "de", "at", "年", "月", "日", "년", "월", "일"}
 
 DateFields = tuple[tuple[int, int, int], tuple[str, ...]]
@@ -32,7 +38,12 @@ def split_stamp(text: str) -> tuple[str, float, float]:
 
     What is not there is NaN. A range such as "07:00 - 07:30" gives its start.
     """
-    match = _CLOCK.search(text) if len(text) <= LONGEST_CELL else None
+    if text[-1:] in "mM." and (ranged := _RANGE_TO_HALF_DAY.fullmatch(text[:LONGEST_CELL])):
+        date, start, minutes, end, half = ranged.groups(":00")
+        if not date or date[-1] == " ":  # "11:30 - 12:00 PM" starts in the half before its end's
+            early = (half in "aA") != (int(start) % 12 > int(end) % 12)
+            text = f"{date}{start}{minutes} {'am' if early else 'pm'}"
+    match = CLOCK.search(text) if len(text) <= LONGEST_CELL else None
     if match is None:
         if packed := _PACKED.fullmatch(text):
             return split_stamp("{} {}:{}:{}{}".format(*packed.groups("00")))
@@ -64,6 +75,7 @@ def _offset(text: str, dated: bool) -> float | None:
     return math.nan if _LABEL.fullmatch(text) else None
 
 
+@lru_cache(maxsize=4096)
 def date_fields(text: str) -> DateFields | None:
     """Return a date's three numbers as written, and the orders in which they could be meant."""
     if len(text) > LONGEST_CELL:
@@ -77,11 +89,10 @@ def date_fields(text: str) -> DateFields | None:
         word = vocabulary.plain(token.lower())
         if word in _FILLER or word in vocabulary.WEEKDAY_NUMBERS:
             continue
-        month = vocabulary.MONTHS.get(word[:4]) or vocabulary.MONTHS.get(word[:3])
-        if month is None or month_at is not None:
+        if month(word) is None or month_at is not None:
             return None
         month_at = len(numbers)
-        numbers.append(str(month))
+        numbers.append(str(month(word)))
     if len(numbers) != 3 or max(map(len, numbers)) > 4:
         return None
     orders = tuple(
@@ -93,15 +104,24 @@ def date_fields(text: str) -> DateFields | None:
     return ((int(numbers[0]), int(numbers[1]), int(numbers[2])), orders) if orders else None
 
 
+def month(text: str) -> int | None:
+    """Return 1 for a cell that says January, up to 12 for December."""
+    word = vocabulary.plain(text[:LONGEST_CELL].lower())
+    return vocabulary.MONTHS.get(word[:4]) or vocabulary.MONTHS.get(word[:3])
+
+
 def weekday(text: str) -> int | None:
     """Return 0 for a cell that says Monday, up to 6 for Sunday."""
     return vocabulary.WEEKDAY_NUMBERS.get(vocabulary.plain(text[:LONGEST_CELL].lower()))
 
 
+@lru_cache(maxsize=4096)
 def kind(text: str) -> str:
     """Name what a cell holds: empty, stamp, date, clock, weekday, number or text."""
     if text.lower() in vocabulary.MISSING:
         return "empty"
+    if text.isascii() and text.isdigit() and len(text) < 12:
+        return "number"
     date, seconds, _ = split_stamp(text)
     if not math.isnan(seconds):
         if not date or weekday(date) is not None:
