@@ -86,7 +86,8 @@ def pooled_rows(study: Study) -> dict[str, list[int]]:
 
 def totals(study: Study, sums: Sequence[Sums], length: float, steady: bool) -> dict[Row, Pair]:
     """Every total that follows from the queues' sums over a time of this `length`."""
-    queues, found = study.queues, {}
+    queues = study.queues
+    found: dict[Row, Pair] = {}
     sums = [_completed(study, *pair, steady) for pair in zip(queues, sums, strict=True)]
     for name, members in pooled_rows(study).items():
         first, *others = (sums[member] for member in members)

@@ -146,7 +146,9 @@ def _solve_open(study: Study) -> tuple[list[_Queue], Floats]:
         service = np.where(share < 1, arrivals / load, rates.service_rate)
     room = network.timeline.at(0.0)[network.room]
     cases = np.array([arrivals, service, rates.servers, rates.abandon_rate, room])
-    stations = erlang(*cases, study.answer_within)
+    stations = erlang(
+        arrivals, service, rates.servers, rates.abandon_rate, room, study.answer_within
+    )
     queues = []
     for number, case in enumerate(cases.T.tolist()):
         metrics = {metric: float(values[number]) for metric, values in stations.items()}

@@ -117,16 +117,16 @@ def _follow(
     network, count = study.network, len(study.queues)
     curves = np.stack(rates[:5], axis=-1)
     probabilities = rates.route_probability
-    facts = []
+    facts: list[tuple[int, bool, list[tuple[int, int, int]], float, float, float]] = []
     for queue in network.order.tolist():
         own, routes = study.queues[queue], routes_into(network, queue)
         if own.balk and own.balk[-1] == 1:
             most = rates.servers[:, queue] + len(own.balk) - 1
             curves[:, queue, 4] = np.minimum(curves[:, queue, 4], most)
-        batch = (own.batch.mean, own.batch.moment(2)) if own.batch else (1.0, 1.0)
+        size, square = (own.batch.mean, own.batch.moment(2)) if own.batch else (1.0, 1.0)
         feeds = [(r, int(network.route_after_abandon[r]), source) for r, source in routes]
         joins = 1 - own.balk[-1] if own.balk else 1.0
-        facts.append((queue, network.ahead[queue] < 0, feeds, *batch, joins))
+        facts.append((queue, network.ahead[queue] < 0, feeds, size, square, joins))
     mean, variance, memory = network.initial.tolist(), [0.0] * count, [0.0] * count
     ends, free, found = [[0.0] * count, [0.0] * count], 0.0, []
     for step, changed in enumerate(changes):

@@ -60,7 +60,7 @@ def _solve(study: Study, tolerance: float, listed: bool, edges: Floats) -> tuple
     if totals:
         add_totals(estimates, totals.sums())
     estimates.details.update(truncation_error=forward.error, states=forward.most_states)
-    return estimates, np.hstack(visited or [[]])
+    return estimates, np.hstack(visited) if visited else np.empty(0)
 
 
 def _edges(study: Study) -> Floats:

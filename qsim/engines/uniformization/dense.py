@@ -13,6 +13,7 @@ from qsim.compiled.lanes import (
     lane_kernel,
     lane_step,
     load,
+    minimum,
     repeat,
     store,
     tally,
@@ -27,7 +28,6 @@ from qsim.engines.uniformization.schedule import NOWHERE, Paths, Schedule, chann
 class _State(NamedTuple):
     """One vector of replications: `WIDTH` values for each queue, or for each source."""
 
-    present: Floats
     lost: Floats
     held: Floats
     delayed: Floats
@@ -39,7 +39,7 @@ class _State(NamedTuple):
 def advance(schedule: Schedule, keys: Words, levels: Floats, paths: Paths) -> None:
     """Fill `paths` with one replication for each key."""
     queues, sources = len(schedule.initial), schedule.bound.shape[1]
-    state = _State(*aligned(4, queues * WIDTH), *aligned(3, sources * WIDTH))
+    state = _State(*aligned(3, queues * WIDTH), *aligned(3, sources * WIDTH))
     labels = schedule.source.astype(float), schedule.target.astype(float)
     _advance(schedule, labels, keys, levels, state, paths)
 
@@ -61,7 +61,7 @@ def _advance(
             if schedule.output[cell] >= 0:
                 for queue in range(queues):
                     row = schedule.output[cell] * queues + queue
-                    count = load(state.present, queue * WIDTH)
+                    count = _count(schedule, state, queue)
                     store(paths.counts, row * replications + first, count)
             if schedule.salt[cell]:
                 clock = restart(load(keys, first), schedule.salt[cell])
@@ -92,10 +92,18 @@ def _start(schedule: Schedule, state: _State, level: Lanes, paths: Paths, first:
         store(state.departures, source * WIDTH, repeat(0.0))
         store(state.time_spent, source * WIDTH, repeat(0.0))
     for queue in range(len(schedule.initial)):
-        store(state.present, queue * WIDTH, load(paths.present, queue * len(paths.events) + first))
+        serving = (schedule.inlets + 2 * queue) * WIDTH
+        store(state.size, serving, load(paths.present, queue * len(paths.events) + first))
+        store(state.size, serving + WIDTH, repeat(0.0))
         store(state.lost, queue * WIDTH, repeat(0.0))
         store(state.held, queue * WIDTH, repeat(0.0))
         store(state.delayed, queue * WIDTH, repeat(0.0))
+
+
+@lane_step
+def _count(schedule: Schedule, state: _State, queue: int) -> Lanes:
+    serving = (schedule.inlets + 2 * queue) * WIDTH
+    return load(state.size, serving) + load(state.size, serving + WIDTH)
 
 
 @lane_step
@@ -109,20 +117,19 @@ def _move(
         rate += load(state.size, 0) * item(bound, inlet)
     for queue in range(len(schedule.initial)):
         serving = schedule.inlets + 2 * queue
-        count = tally(load(state.present, queue * WIDTH), target == queue)
+        gain = where(target == queue, 1.0, repeat(0.0))
+        count = _count(schedule, state, queue) + gain
         for own in range(serving, serving + 2):
-            place, leaves = own * WIDTH, source == own
-            count = where(leaves, count - 1.0, count)
-            store(state.departures, place, tally(load(state.departures, place), leaves))
+            place, leaves = own * WIDTH, where(source == own, 1.0, repeat(0.0))
+            count -= leaves
             increase(state.time_spent, place, load(state.size, place) * elapsed)
+            increase(state.departures, place, leaves)
         station = item(schedule.station, queue)
         if queue == item(schedule.first_queue, station):
             free = repeat(item(servers, station))
         busy = in_service(count, free)
         free -= busy
-        waits = (target == queue) & (busy < count)
-        store(state.delayed, queue * WIDTH, tally(load(state.delayed, queue * WIDTH), waits))
-        store(state.present, queue * WIDTH, count)
+        increase(state.delayed, queue * WIDTH, minimum(gain, count - busy))
         store(state.size, serving * WIDTH, busy)
         store(state.size, (serving + 1) * WIDTH, count - busy)
         rate += busy * item(bound, serving) + (count - busy) * item(bound, serving + 1)
@@ -165,7 +172,7 @@ def _block(
     start, stop = item(schedule.first_queue, station), item(schedule.first_queue, station + 1)
     present = repeat(0.0)
     for queue in range(start, stop):
-        present += load(state.present, queue * WIDTH)
+        present += _count(schedule, state, queue)
     inlets = schedule.inlets
     elsewhere = (source < inlets + 2 * start) | (source >= inlets + 2 * stop)
     full = is_full(present, item(schedule.capacity[cell], station))
@@ -203,4 +210,4 @@ def _finish(schedule: Schedule, state: _State, paths: Paths, first: int) -> None
         store(paths.lost, there, lost)
         store(paths.held, there, held)
         store(paths.delayed, there, load(state.delayed, here) + lost + held)
-        store(paths.present, there, load(state.present, here))
+        store(paths.present, there, _count(schedule, state, queue))

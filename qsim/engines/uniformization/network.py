@@ -117,9 +117,10 @@ class NetworkSampler(Sampler):
             sample.totals[Key(*row)] = Ratio(*ratio)
         if self.long_run:  # Little's law gives these even where no table does
             shape = len(counts), block.size
-            for key in itertools.product(self.names, ("abandon_probability", "wait_mean")):
-                ratio = Ratio(*(np.broadcast_to(x, shape) for x in sample.totals[Key(*key)]))
-                sample.means.setdefault(Key(*key), ratio)
+            others = (name for queue, name in enumerate(self.names) if queue not in self.customers)
+            for key in itertools.product(others, ("abandon_probability", "wait_mean")):
+                values, weights = (np.full(shape, x) for x in sample.totals[Key(*key)])
+                sample.means[Key(*key)] = Ratio(values, weights)
         return sample
 
     def _advance(self, schedule: Schedule, keys: Words, levels: Floats, paths: Paths) -> None:

@@ -17,7 +17,6 @@ from qsim.compiled.lanes import (
     load,
     repeat,
     store,
-    tally,
     where,
 )
 from qsim.compiled.rules import in_service
@@ -59,8 +58,8 @@ def _advance(
     for first in range(0, replications, WIDTH):
         level = load(levels, first)
         count_a, count_b = load(paths.present, first), load(paths.present, replications + first)
-        events = delayed_a = delayed_b = zero = repeat(0.0)
-        time_spent, below = (zero, zero, zero, zero), (zero, zero, zero, zero, zero)
+        entered = delayed_a = delayed_b = zero = repeat(0.0)
+        time_spent = departures = zero, zero, zero, zero
         clock = restart(load(keys, first), schedule.salt[0])
         for cell, length in enumerate(schedule.length):
             if schedule.output[cell] >= 0:
@@ -74,7 +73,7 @@ def _advance(
             a0, a1, a2, a3, highest_a = arrivals[cell, 0]
             b0, b1, b2, b3, _ = arrivals[cell, 1]
             cross0, cross1, cross2, cross3 = cross_rates[cell]
-            remaining = repeat(length)
+            remaining, abandons_across = repeat(length), cross1 + cross3 > 0
             while True:
                 busy_a = in_service(count_a, servers_a)
                 busy_b = in_service(count_b, servers_b - shared * busy_a)
@@ -86,61 +85,56 @@ def _advance(
                 rate = start3 + sizes[3] * abandon_b
                 fires, elapsed = wait(clock, rate, remaining)
                 remaining -= elapsed
-                time_spent = _integrate(time_spent, sizes, elapsed)
+                time_spent = _add(time_spent, sizes, elapsed)
                 if not how_many(fires):
                     break
                 clock, pick = fire(clock, fires, rate, elapsed)
                 t, inlet_b = length - remaining, level * highest_a
-                # From the far end of the line of bounds, each threshold overrules those above it.
-                new_a, new_b = count_a, where(pick < rate, count_b - 1.0, count_b)
-                new_a = where(pick < start3 + sizes[3] * cross3, count_a + 1.0, new_a)
-                new_a = where(pick < start3, count_a, new_a)
-                new_a = where(pick < start2 + sizes[2] * cross2, count_a + 1.0, new_a)
-                new_a = where(pick < start2, count_a - 1.0, new_a)
-                new_a = where(pick < start0, count_a, new_a)
-                new_b = where(pick < start2, count_b, new_b)
-                new_b = where(pick < start1 + sizes[1] * cross1, count_b + 1.0, new_b)
-                new_b = where(pick < start1, count_b, new_b)
-                new_b = where(pick < start0 + sizes[0] * cross0, count_b + 1.0, new_b)
-                new_b = where(pick < start0, count_b, new_b)
-                arrivals_b = inlet_b + level * cubic((b0, b1, b2, b3), t)
-                new_b = where((pick >= inlet_b) & (pick < arrivals_b), count_b + 1.0, new_b)
-                arrivals_a = level * cubic((a0, a1, a2, a3), t)
-                new_a = where(pick < arrivals_a, count_a + 1.0, new_a)
-                below = _tally_below(below, pick, (start0, start1, start2, start3, rate))
-                events = where((new_a == count_a) & (new_b == count_b), events, events + 1.0)
-                delayed_a = tally(delayed_a, (count_a < new_a) & (count_a >= servers_a))
-                behind = count_b + shared * new_a >= servers_b
-                delayed_b = tally(delayed_b, (count_b < new_b) & behind)
-                count_a, count_b = new_a, new_b
+                # Each of these is 1 in the lanes where that event is picked, and else 0.
+                served_a, abandoned_a = (
+                    _between(pick, start0, start1),
+                    _between(pick, start1, start2),
+                )
+                served_b, abandoned_b = _between(pick, start2, start3), _between(pick, start3, rate)
+                outside_a = where(pick < level * cubic((a0, a1, a2, a3), t), 1.0, zero)
+                end_b = inlet_b + level * cubic((b0, b1, b2, b3), t)
+                outside_b = where(pick < end_b, where(pick < inlet_b, zero, 1.0), 0.0)
+                gain_a = outside_a + where(pick < start2 + sizes[2] * cross2, served_b, 0.0)
+                gain_b = outside_b + where(pick < start0 + sizes[0] * cross0, served_a, 0.0)
+                if abandons_across:
+                    gain_a += where(pick < start3 + sizes[3] * cross3, abandoned_b, 0.0)
+                    gain_b += where(pick < start1 + sizes[1] * cross1, abandoned_a, 0.0)
+                departures = _add(departures, (served_a, abandoned_a, served_b, abandoned_b), 1.0)
+                entered += outside_a + outside_b
+                delayed_a += where(count_a < servers_a, 0.0, gain_a)
+                count_a += gain_a - (served_a + abandoned_a)
+                delayed_b += where(count_b + shared * count_a < servers_b, 0.0, gain_b)
+                count_b += gain_b - (served_b + abandoned_b)
             clock = run_out(clock, rate, elapsed)
         for row in range(4):
-            store(paths.departures, row * replications + first, below[row + 1] - below[row])
+            store(paths.departures, row * replications + first, departures[row])
             store(paths.time_spent, row * replications + first, time_spent[row])
         store(paths.present, first, count_a)
         store(paths.present, replications + first, count_b)
         store(paths.delayed, first, delayed_a)
         store(paths.delayed, replications + first, delayed_b)
-        store(paths.events, first, events)
+        store(
+            paths.events,
+            first,
+            entered + departures[0] + departures[1] + departures[2] + departures[3],
+        )
 
 
 @lane_step
-def _integrate(sums: Lanes, sizes: Lanes, elapsed: Lanes) -> Lanes:
-    return (
-        sums[0] + sizes[0] * elapsed,
-        sums[1] + sizes[1] * elapsed,
-        sums[2] + sizes[2] * elapsed,
-        sums[3] + sizes[3] * elapsed,
-    )
+def _between(pick: Lanes, low: Lanes, high: Lanes) -> Lanes:
+    return where(pick < high, 1.0, repeat(0.0)) - where(pick < low, 1.0, repeat(0.0))
 
 
 @lane_step
-def _tally_below(counts: Lanes, pick: Lanes, thresholds: Lanes) -> Lanes:
-    """Count the picks below each threshold. A source's departures are a difference of two."""
+def _add(sums: Lanes, amounts: Lanes, factor: Lanes) -> Lanes:
     return (
-        tally(counts[0], pick < thresholds[0]),
-        tally(counts[1], pick < thresholds[1]),
-        tally(counts[2], pick < thresholds[2]),
-        tally(counts[3], pick < thresholds[3]),
-        tally(counts[4], pick < thresholds[4]),
+        sums[0] + amounts[0] * factor,
+        sums[1] + amounts[1] * factor,
+        sums[2] + amounts[2] * factor,
+        sums[3] + amounts[3] * factor,
     )

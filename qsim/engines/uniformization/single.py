@@ -69,12 +69,13 @@ def _advance(
                 clock, pick = fire(clock, fires, rate, elapsed)
                 arrives = pick < level * cubic((a, b, c, d), length - remaining)
                 departs = (pick >= arrivals_end) & (pick < rate)
-                refused = arrives & is_full(count, capacity)
-                lost = tally(lost, refused)
                 delayed = tally(delayed, arrives & (count >= servers))
+                if capacity < np.inf:
+                    refused = arrives & is_full(count, capacity)
+                    lost, arrives = tally(lost, refused), arrives ^ refused
                 served = tally(served, departs & (pick < services_end))
                 departed = tally(departed, departs)
-                count = where(departs, count - 1.0, tally(count, arrives ^ refused))
+                count = where(departs, count - 1.0, tally(count, arrives))
             clock = run_out(clock, rate, elapsed)
         store(paths.departures, first, served)
         store(paths.departures, replications + first, departed - served)

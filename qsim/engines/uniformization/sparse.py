@@ -38,11 +38,12 @@ class _State(NamedTuple):
 
     size: Floats
     departures: Floats
+    delayed: Floats
+    """The arrivals who joined each source. Only those of the waiting are read."""
     time_spent: Floats
     """Minus the sum of each change in size times its time; `_finish` makes it the integral."""
     lost: Floats
     held: Floats
-    delayed: Floats
     tree: Floats
     """Child j of the node n is at n × WIDTH + j. If it is a node too, it is the next number."""
     events: Floats
@@ -63,15 +64,9 @@ def advance(schedule: Schedule, keys: Words, levels: Floats, paths: Paths) -> No
     while WIDTH**depth < sources:
         first_leaf += WIDTH**depth
         depth += 1
-    state = _State(
-        *aligned(3, WIDTH, sources),
-        *aligned(3, WIDTH, len(schedule.initial)),
-        aligned(WIDTH, first_leaf + WIDTH**depth),
-        *aligned(4, WIDTH),
-        *np.zeros((2, 2 * WIDTH), np.int64),
-        depth,
-        first_leaf,
-    )
+    arrays = [*aligned(4, WIDTH, sources), *aligned(2, WIDTH, len(schedule.initial))]
+    arrays += [aligned(WIDTH, first_leaf + WIDTH**depth), *aligned(4, WIDTH)]
+    state = _State._make([*arrays, *np.zeros((2, 2 * WIDTH), np.int64), depth, first_leaf])
     _advance(schedule, keys, levels, state, paths)
 
 
@@ -112,10 +107,11 @@ def _start(schedule: Schedule, state: _State, lane: int, level: float, present: 
     for source in range(state.size.shape[1]):
         state.size[lane, source] = level if source < schedule.inlets else 0.0
         state.departures[lane, source] = state.time_spent[lane, source] = 0.0
+        state.delayed[lane, source] = 0.0
     for queue, initial in enumerate(present):
         state.size[lane, schedule.inlets + 2 * queue] = initial
         state.time_spent[lane, schedule.inlets + 2 * queue] = -initial * schedule.start[0]
-        state.lost[lane, queue] = state.held[lane, queue] = state.delayed[lane, queue] = 0.0
+        state.lost[lane, queue] = state.held[lane, queue] = 0.0
 
 
 @lane_step
@@ -129,7 +125,8 @@ def _finish(schedule: Schedule, state: _State, lane: int, paths: Paths, replicat
     for queue in range(len(paths.lost)):
         lost, held = state.lost[lane, queue], state.held[lane, queue]
         paths.lost[queue, replication], paths.held[queue, replication] = lost, held
-        paths.delayed[queue, replication] = state.delayed[lane, queue] + lost + held
+        waited = state.delayed[lane, schedule.inlets + 2 * queue + 1]
+        paths.delayed[queue, replication] = waited + lost + held
         paths.present[queue, replication] = _count(schedule, state.size[lane], queue)
 
 
@@ -196,8 +193,6 @@ def _step(schedule: Schedule, cell: int, state: _State) -> None:
         lane, gains, queue = code & (WIDTH - 1), (code >> _SHIFT) & 1, code >> (_SHIFT + 1)
         t = item(schedule.start, cell) + item(state.t, lane)
         _change(schedule, cell, state, lane, queue, 2.0 * gains - 1.0, t)
-        waits = gains * (item(state.size[lane], schedule.inlets + 2 * queue + 1) > 0)
-        store(state.delayed[lane], queue, item(state.delayed[lane], queue) + waits)
 
 
 @lane_step
@@ -259,10 +254,14 @@ def _change(
     station = item(schedule.station, queue)
     if item(schedule.first_queue, station + 1) - item(schedule.first_queue, station) > 1:
         _assign_servers(schedule, cell, state, lane, station, queue, change, t)
+        line = schedule.inlets + 2 * queue + 1
+        state.delayed[lane, line] += (change > 0) & (state.size[lane, line] > 0)
         return
     higher = _count(schedule, state.size[lane], queue) + max(change, 0.0)
     in_line = higher > item(schedule.servers[cell], station)
-    _resize(schedule, cell, state, lane, schedule.inlets + 2 * queue + in_line, change, t)
+    source = schedule.inlets + 2 * queue + in_line
+    store(state.delayed[lane], source, item(state.delayed[lane], source) + max(change, 0.0))
+    _resize(schedule, cell, state, lane, source, change, t)
 
 
 @lane_step
