@@ -14,7 +14,7 @@ from qsim.theory.backward import answered_in_line
 from qsim.theory.station import standard_moments
 
 _NEGLIGIBLE = 1e-40  # of the likeliest count's probability
-_TAIL = 1e-15
+_TAIL, _LONGEST = 1e-15, 200_000  # of a geometric line whose distribution is listed
 _ROUNDING = 1e-12  # a load this near the servers counts as equal to them
 _NAMES = (
     "waiting",
@@ -76,7 +76,7 @@ def erlang_distribution(
     first, masses = _likely_counts(arrival, service, servers, abandon, top, most)
     if endless and arrival > 0 and first + len(masses) - 1 == servers:
         load = arrival / (service * servers)
-        if not 0 < (length := math.log(_TAIL) / math.log(min(load, 1 - _ROUNDING))) < most:
+        if not 0 < (length := math.log(_TAIL) / math.log(min(load, 1 - _ROUNDING))) < _LONGEST:
             return None
         masses = np.append(masses, masses[-1] * load ** np.arange(1, length + 1))
     return int(first), masses / masses.sum()
