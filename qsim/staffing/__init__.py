@@ -1,4 +1,4 @@
-"""Staffing: the fewest servers in each interval that hold a target, checked by simulation."""
+"""Staffing: the fewest servers or cheapest shifts that hold a target, checked by simulation."""
 
 from qsim.staffing.planning import staff
 from qsim.staffing.schedule import Schedule

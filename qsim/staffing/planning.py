@@ -1,40 +1,42 @@
-"""`qsim.staff`: choose a method, search for a schedule, and verify it beside Erlang C."""
+"""`qsim.staff`: plan a schedule or a roster, or take a given one, and verify it beside Erlang C."""
 
 import dataclasses
-import itertools
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qsim.core import stopwatch
 from qsim.core.arrays import Floats, Ints
 from qsim.core.errors import InputError, brief
+from qsim.core.files import PathLike
 from qsim.methods import registry
-from qsim.methods.base import Method
+from qsim.model.curve import CurveLike
 from qsim.model.study import Study
-from qsim.replication import parallel, runner
-from qsim.replication.effort import expected_events
-from qsim.replication.simulator import Simulator
-from qsim.results.result import Result
-from qsim.staffing import erlang_c, search
-from qsim.staffing.goals import ABANDON, DELAY, SERVICE_LEVEL, Goal, Target, make_goals
-from qsim.staffing.horizon import Horizon
-from qsim.staffing.predicting import Trial
+from qsim.replication import runner
+from qsim.staffing import goals as targets
+from qsim.staffing import solving
+from qsim.staffing.clock import Clock
+from qsim.staffing.erlang_c import erlang_schedule
+from qsim.staffing.goals import PercentileTarget, Target, WaitTarget
+from qsim.staffing.horizon import Horizon, even_edges, interval_length, is_repeating
+from qsim.staffing.output.outcome import BASELINE, GIVEN, Checked, Outcome
+from qsim.staffing.output.tabulating import assemble
+from qsim.staffing.performance import Performance
+from qsim.staffing.rosters.existing import read_existing
+from qsim.staffing.rosters.shifts import changes_of, common_step, read_shifts
+from qsim.staffing.rosters.supply import Supply
 from qsim.staffing.schedule import Schedule
-from qsim.staffing.simulating import verify
-from qsim.staffing.tabulating import Checked, assemble
+from qsim.staffing.shrinkage import shrinkage_by_interval, to_roster
+from qsim.staffing.verifying import Verifier
 from qsim.studies import running
-from qsim.studies.choosing import choose_method
-from qsim.theory.customers import has_customer_tables
 
-_UNLIMITED = 10**7
-_MARGIN = 1e-3  # in standard normal units; it covers the error of averaging an interval's parts
-_SECONDS_TO_VERIFY = 4  # roughly, by the simulator's own figure; it sets the default replications
-_FEWEST_REPLICATIONS = 100
-_SEARCH_SHARE = 2  # a search by simulation runs this fraction of the replications, many times
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_SERVERS = 10**7
 
 
 def staff(
@@ -43,143 +45,157 @@ def staff(
     delay_probability: Target = None,
     abandon_probability: Target = None,
     service_level: Target = None,
+    wait_mean: WaitTarget = None,
+    wait_percentile: PercentileTarget = None,
+    max_occupancy: float | None = None,
+    overall: bool = False,
+    floor: WaitTarget = None,
     interval: float | str | None = None,
+    shifts: PathLike | Mapping[str, Any] | None = None,
+    evaluate: "PathLike | pd.DataFrame | None" = None,
+    pools: Sequence[str] | Mapping[str, float] | None = None,
+    repeat: bool | None = None,
     method: registry.MethodLike | None = None,
     minimum: int = 0,
     maximum: int | None = None,
-    shrinkage: float = 0.0,
+    shrinkage: CurveLike = 0.0,
+    time_limit: float = 120.0,
     replications: int | None = None,
     seed: int | None = None,
     jobs: int | None = None,
     options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
 ) -> Schedule:
-    """The fewest servers in each interval that hold the targets, verified by simulation.
+    """The fewest servers, or the cheapest shifts, that hold the targets, verified by simulation.
 
     Args:
-        delay_probability, abandon_probability, service_level: a target for the average over each
-            interval's arrivals: one number for every station, or a number for each station named.
-            Other stations keep their servers. A service level needs the study's `answer_within`.
+        delay_probability, abandon_probability, service_level, wait_mean: a target for the average
+            over each interval's arrivals: one value for every station, or a value for each station
+            named. Other stations keep their servers. A service level needs `answer_within`.
+        wait_percentile: likewise, a percentile and its longest wait, such as `(90, "2 min")`.
+        max_occupancy: the most busy time over staffed time in any interval.
+        overall: hold the targets over the whole horizon, and not in each interval.
+        floor: with `overall`, the worst value allowed in one interval. With several targets it is
+            the service level's, or else a value for each target named.
         interval: how long the staffing stays fixed, such as "30 min".
+        shifts: a shifts file, or dictionaries laid out like it.
+        evaluate: an existing schedule or roster, to simulate in place of planning one.
+        pools: the shared pools to staff, perhaps each with the relative cost of a server. By
+            default, all that serve a station with a target.
+        repeat: whether to plan for the state that is reached as the horizon repeats, and not from
+            the model's initial counts. By default, if the model runs round the clock.
         method: evaluates trial schedules. By default `marginal`, or `exact` in steady state and
             on the discrete clock, or a simulator where those do not fit.
-        minimum, maximum: bounds on the servers on duty at each staffed station.
-        shrinkage: the fraction of rostered time that is not spent serving.
+        minimum, maximum: bounds on the servers on duty at each staffed station or pool.
+        shrinkage: the fraction of rostered time that is not spent serving: a number, a curve, or
+            fractions by the time at which they begin, as in `{"08:00": 0.2, "12:00": 0.35}`.
+        time_limit: the seconds after which the integer program keeps the best that it has found.
         replications, seed, jobs: for the simulation that verifies the schedule.
 
     A target that cannot be met is named in `Schedule.warnings`, which are also issued as
     `QsimWarning`s.
     """
-    _check_request(study, minimum, maximum, shrinkage)
-    start = stopwatch.now()
-    targets = {DELAY: delay_probability, ABANDON: abandon_probability, SERVICE_LEVEL: service_level}
-    goals = make_goals(study, targets)
-    horizon = Horizon(study, list(dict.fromkeys(goal.station for goal in goals)), interval)
-    most = _UNLIMITED if maximum is None else maximum
-    erlang = np.clip(erlang_c.erlang_schedule(horizon, goals), minimum, most)
-
-    typical = _typical(horizon, erlang)
-    # Only simpy can measure a wait that depends on more than the number ahead.
-    follow = not all(
-        has_customer_tables(typical, queue)
-        for goal in goals
-        if goal.metric != DELAY
-        for queue in horizon.members(goal.station)
+    _check_request(study, minimum, maximum, time_limit)
+    began, plan = stopwatch.now(), runner.Plan(replications, seed, jobs, progress=progress)
+    wanted = {
+        targets.DELAY: delay_probability,
+        targets.ABANDON: abandon_probability,
+        targets.SERVICE_LEVEL: service_level,
+        targets.WAIT: wait_mean,
+        targets.PERCENTILE: wait_percentile,
+    }
+    goals = targets.make_goals(study, wanted, overall, floor)
+    if not goals and max_occupancy in (None, 1) and evaluate is None:
+        raise InputError(
+            "give a target: --service-level, --abandon-probability, --delay-probability, "
+            "--wait-mean, --wait-percentile or --max-occupancy"
+        )
+    clock = Clock(study)
+    existing = None if evaluate is None else read_existing(evaluate, clock)
+    stations = [goal.station for goal in goals] or targets.usual_stations(study)
+    costs = (
+        dict.fromkeys(existing.pools, 1.0)
+        if existing
+        else targets.pool_costs(study, stations, pools)
     )
-    simulator = choose_method(typical, "simpy" if follow else registry.AUTO)
-    planner = choose_method(typical, method or _usual_method(typical, simulator, follow), options)
-    assert isinstance(simulator, Simulator)
-    plan = runner.Plan(replications, seed, jobs, progress=progress)
-    plan = dataclasses.replace(
-        plan, seed=plan.chosen_seed(), replications=replications or _affordable(typical, simulator)
-    )
-    trial = Trial(horizon, goals, _trial_runner(planner, plan))
-    effort = search.FRUGAL if isinstance(planner, Simulator) else search.THOROUGH
-    with parallel.progress_bar(planner.name, progress, "trial schedules") as report:
-        finder = search.Search(_shortfall(trial, report), _reach(horizon, goals), minimum, most)
-        servers = finder.run(erlang, effort)
+    goals = targets.with_pools(study, goals, list(costs), max_occupancy)
 
-    if erlang_c.is_unstable(horizon, servers):
-        raise InputError(f"the maximum of {maximum} servers is below the load; raise it")
-    prediction = trial.predict(servers)
-    checked = [
-        Checked(each, *verify(horizon, goals, each, prediction.arrivals, simulator, plan))
-        for each in (servers, erlang)
-    ]
-    schedule = assemble(horizon, goals, prediction, checked[0], checked[1], shrinkage, most)
+    repeats = is_repeating(study, list(costs), repeat)
+    wraps = repeats or (repeat is None and clock.whole_days)
+    step = interval_length(study, interval)
+    types = [] if shifts is None else read_shifts(shifts, clock, list(costs), step, wraps)
+    step = common_step(step, changes_of(types) + [study.end] * bool(types and wraps), clock)
+    edges = even_edges(study, step)
+    if existing and not types:
+        edges = existing.edges(edges, wraps, keep=interval is not None)
+    elif existing:
+        step = common_step(step, existing.edges(edges, wraps, keep=True)[:-1].tolist(), clock)
+        edges = even_edges(study, step)
+    horizon = solving.first_warm_up(Horizon(study, list(costs), edges, repeats, step))
+    lost_time = shrinkage_by_interval(shrinkage, horizon)
+    bounds = minimum, math.inf if maximum is None else maximum
+    supply = Supply(horizon, np.array(list(costs.values())), bounds, types, lost_time, wraps)
+
+    def baseline(seen: Performance | None = None) -> tuple[Ints, Ints | None]:
+        """Erlang C's servers, and with shifts the cheapest choice of them that has as many."""
+        needed = np.clip(erlang_schedule(horizon, goals, seen), minimum, maximum or None)
+        needed *= maximum != 0
+        return needed, supply.cheapest_cover(needed, max(time_limit / 4, 10)) if types else None
+
+    needed, cover = baseline()
+    start = existing.servers(horizon, lost_time, wraps) if existing else needed
+    verifier = Verifier(horizon, goals, start, plan)
+    trials = verifier.planner(horizon, start, method, options)
+    find = (lambda _, given: given) if existing else solving.finder(supply, time_limit, cover)
+    corrects = method is None and existing is None
+    found = solving.solve(trials, verifier, find, solving.Solution(start), corrects)
+    trials, (servers, optimum) = found.trials, found.solution
+
+    if study.network.route_after_abandon.any():
+        needed, cover = baseline(found.simulated)
+    theirs = needed if cover is None else supply.servers(cover)
+    unstable = trials.overloaded(theirs).any()
+    simulated = Performance(2) if unstable else verifier.simulate(trials.horizon, theirs)
+    erlang = _checked(BASELINE, theirs, simulated, supply, cover, lost_time)
+    choice = optimum.choice if optimum else None
+    name = GIVEN if existing else trials.method.name or type(trials.method).__name__
+    ours = _checked(name, servers, found.simulated, supply, choice, lost_time)
+    if existing and existing.is_roster:
+        ours = ours._replace(rostered=existing.people(horizon, wraps), crews=existing.crews)
+    notes = [*(existing.notes if existing else ())]
+    outcome = Outcome(goals, found, supply, ours, erlang, lost_time, bounds, notes)
     schedule = dataclasses.replace(
-        schedule,
-        simulator=simulator.name,
-        replications=plan.replications,
-        seed=plan.seed,
-        seconds=stopwatch.now() - start,
+        assemble(outcome),
+        simulator=verifier.simulator.name,
+        replications=verifier.plan.replications,
+        seed=verifier.plan.seed,
+        seconds=stopwatch.now() - began,
     )
     running.issue_warnings("staff", schedule.warnings)
     return schedule
 
 
-def _check_request(study: Study, minimum: int, maximum: int | None, shrinkage: float) -> None:
+def _checked(
+    name: str,
+    servers: Ints,
+    simulated: Performance,
+    supply: Supply,
+    choice: Ints | None,
+    shrinkage: Floats,
+) -> Checked:
+    if choice is None or not supply.shifts:
+        return Checked(name, servers, to_roster(servers, shrinkage), simulated)
+    rostered = supply.rostered(choice).astype(np.int64)
+    return Checked(name, servers, rostered, simulated, supply.crews(choice))
+
+
+def _check_request(study: Study, minimum: int, maximum: int | None, time_limit: float) -> None:
     if not isinstance(study, Study) or study.process or study.over == "customers":
         raise InputError('staffing needs a Study of stations, over "time" or in "steady-state"')
     for name, value in (("minimum", minimum), ("maximum", 0 if maximum is None else maximum)):
-        if not isinstance(value, numbers.Integral) or not 0 <= value <= _UNLIMITED:
+        if not isinstance(value, numbers.Integral) or not 0 <= value <= _MOST_SERVERS:
             raise InputError(f"the {name} is {brief(value)}; give a whole number, 0 or more")
     if maximum is not None and maximum < minimum:
         raise InputError(f"the maximum, {maximum}, is below the minimum, {minimum}; swap them")
-    if not isinstance(shrinkage, numbers.Real) or not 0 <= shrinkage < 1:
-        raise InputError(
-            f"the shrinkage is {brief(shrinkage)}; give a fraction, such as 0.3 for 30%"
-        )
-
-
-def _typical(horizon: Horizon, servers: Ints) -> Study:
-    """A study with every feature that a trial schedule may bring, such as a drop in servers."""
-    falling = servers.max(axis=1, keepdims=True) + 1 + (np.arange(horizon.count) == 0)
-    return horizon.staffed(horizon.measured, falling)
-
-
-def _usual_method(study: Study, simulator: Method, follow: bool) -> str:
-    over_time = study.over == "time" and study.clock == "continuous"
-    names = [] if follow else ["marginal", "exact"] if over_time else ["exact"]
-    return next((n for n in names if registry.get_method(n).refusal(study) is None), simulator.name)
-
-
-def _affordable(study: Study, simulator: Simulator) -> int:
-    most = runner.most_replications(study, simulator, runner.Plan())
-    if study.over == "steady-state":
-        return most
-    count = _SECONDS_TO_VERIFY * simulator.events_per_second / max(expected_events(study), 1)
-    return int(np.clip(round(count, -2), _FEWEST_REPLICATIONS, most))
-
-
-def _trial_runner(planner: Method, plan: runner.Plan) -> Callable[[Study], Result]:
-    """Every trial uses the same random numbers, which are not those of the verification."""
-    assert plan.seed is not None and plan.replications is not None
-    count = math.ceil(plan.replications / _SEARCH_SHARE)
-    trial = dataclasses.replace(plan, seed=plan.seed + 1, replications=count, progress=False)
-    return lambda study: running.execute(study, planner, trial)
-
-
-def _shortfall(trial: Trial, report: Callable[[int, None], None]) -> Callable[[Ints], Floats]:
-    horizon, trials = trial.horizon, itertools.count()
-
-    def shortfall(servers: Ints) -> Floats:
-        report(next(trials), None)
-        if erlang_c.is_unstable(horizon, servers):
-            return np.where(servers <= erlang_c.station_loads(horizon), 1.0, 0.0)
-        worst = np.full(servers.shape, np.nan)
-        for goal, performance in zip(trial.goals, trial.predict(servers).values, strict=True):
-            row = horizon.stations.index(goal.station)
-            worst[row] = np.fmax(worst[row], goal.shortfall(performance))
-        return worst + _MARGIN * (not horizon.steady)
-
-    return shortfall
-
-
-def _reach(horizon: Horizon, goals: Sequence[Goal]) -> Ints:
-    reach = np.zeros(len(horizon.stations), dtype=np.int64)
-    for goal in goals:
-        row = horizon.stations.index(goal.station)
-        intervals = min(goal.reach(horizon.study) / horizon.edges[1], horizon.count - 1)
-        reach[row] = max(reach[row], round(intervals))
-    return reach
+    if not isinstance(time_limit, numbers.Real) or not time_limit > 0:
+        raise InputError(f"the time limit is {brief(time_limit)}; give a number of seconds above 0")

@@ -1,22 +1,24 @@
 """A staffing schedule, beside what Erlang C would have given."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+import pandas as pd
 
 from qsim.core import files
 from qsim.core.errors import InputError, brief, suggest
 from qsim.model.study import Study
 from qsim.results import plotting, tables
-from qsim.results.metrics import METRICS
+from qsim.staffing.goals import LABELS
+from qsim.staffing.output.outcome import BASELINE
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-BASELINE = "Erlang C"
 _OURS, _THEIRS = "#1f6fb4", "#e08214"
 _MOST_DRAWN = 6
 
@@ -27,12 +29,14 @@ class Schedule:
 
     study: Study
     """The model with this schedule as its servers."""
-    table: "pd.DataFrame"
+    table: pd.DataFrame
     """A row for each station, target and interval: `queue, start, end, servers, achieved, ...`."""
-    summary: "pd.DataFrame"
-    """Server-hours and performance over the horizon, for this schedule and for Erlang C."""
+    summary: pd.DataFrame
+    """Hours and performance over the horizon, for this schedule and for Erlang C."""
     method: str
+    """The method that planned it, or "given" for one that was only evaluated."""
     shrinkage: float
+    """Its average over the horizon."""
     unmet: tuple[str, ...]
     """Each target that could not be met, with its intervals."""
     warnings: tuple[str, ...]
@@ -41,15 +45,45 @@ class Schedule:
     replications: int | None = None
     seed: int | None = None
     seconds: float = 0.0
+    intervals: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """A row for each station and interval: `day, time, queue, arrivals, servers, ...`."""
+    shifts: pd.DataFrame | None = None
+    """The roster, if there is one: `queue, shift, start, end, breaks, people, cost`."""
+    erlang_c_shifts: pd.DataFrame | None = None
+    """The cheapest roster that covers Erlang C's servers."""
+    gap: float | None = None
+    """The share of the cost by which it exceeds the integer program's best bound."""
+    assumptions: Mapping[str, str] = field(default_factory=dict)
+    repeats: bool = False
+    """Whether it was judged in the state that is reached as the horizon repeats."""
 
     def to_csv(self, path: files.PathLike) -> None:
-        files.write_csv(path, self.table)
+        """Write `table`, or the workbook if the name ends in .xlsx."""
+        self._write(self.table, path)
+
+    def shifts_to_csv(self, path: files.PathLike) -> None:
+        """Write `shifts`, or the workbook if the name ends in .xlsx."""
+        if self.shifts is None:
+            raise InputError("this schedule has no roster; plan it with shifts")
+        self._write(self.shifts, path)
+
+    def to_excel(self, path: files.PathLike) -> None:
+        """Write a workbook with sheets for the summary, the intervals and any shifts."""
+        from qsim.staffing.output import workbook
+
+        workbook.write(self, path)
 
     def to_html(self, path: files.PathLike) -> None:
         """Write one self-contained HTML page."""
-        from qsim.staffing.report import render
+        from qsim.staffing.output import report
 
-        files.write_text(path, render(self, self.figure()))
+        report.page(self).save(path)
+
+    def _write(self, table: pd.DataFrame, path: files.PathLike) -> None:
+        if Path(path).suffix.lower() == ".xlsx":
+            self.to_excel(path)
+        else:
+            files.write_csv(path, table)
 
     def plot(
         self,
@@ -77,12 +111,13 @@ class Schedule:
             ax.bar_label(ax.bar(names, heights, color=(_OURS, _THEIRS), width=0.5), fmt="%.4g")
         else:
             self._draw_steps(ax, rows, show, names)
-        if show == "achieved":
-            ax.axhline(first["target"], color="black", lw=1, ls="--", label="target")
-        ax.set_ylabel("servers" if show == "servers" else METRICS[first["metric"]].label)
+        for bound, style in (("target", "--"), ("floor", ":")):
+            if show == "achieved" and first.get(bound, 0) > 0:
+                ax.axhline(first[bound], color="black", lw=1, ls=style, label=bound)
+        ax.set_ylabel("servers" if show == "servers" else LABELS[first["metric"]])
         ax.set_title(plotting.literal(first["queue"]), loc="left")
         if ax.get_legend_handles_labels()[0]:
-            ax.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 0.98))
+            ax.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98))
         return ax
 
     def figure(self) -> "Figure":
@@ -100,11 +135,12 @@ class Schedule:
         return figure
 
     def _draw_steps(
-        self, ax: "Axes", rows: "pd.DataFrame", show: str, names: tuple[str, str]
+        self, ax: "Axes", rows: pd.DataFrame, show: str, names: tuple[str, str]
     ) -> None:
         edges = np.append(rows["start"], rows["end"].iloc[-1])
         ax.stairs(rows[show], edges, baseline=None, color=_OURS, lw=1.6, label=names[0], zorder=3)
-        ax.stairs(rows[f"erlang_c_{show}"], edges, baseline=None, color=_THEIRS, label=names[1])
+        if rows["erlang_c_servers"].any():
+            ax.stairs(rows[f"erlang_c_{show}"], edges, baseline=None, color=_THEIRS, label=names[1])
         if show == "achieved":
             low, high = (np.repeat(rows[f"achieved_ci_{end}"], 2) for end in ("low", "high"))
             ax.fill_between(np.repeat(edges, 2)[1:-1], low, high, color=_OURS, alpha=0.2, lw=0)

@@ -27,16 +27,17 @@ FRUGAL = Effort(approaches=6, trims=1)
 
 
 class Search:
-    """Arrays are `[station, interval]`.
+    """Arrays are `[pool, interval]`.
 
     `shortfall(servers)` is positive where a target is missed, in standard normal units, and NaN
-    where there is nobody to serve. `reach[station]` is how many later intervals affect an
-    interval's customers.
+    where there is nobody to serve. `reach[pool]` is how many later intervals affect an
+    interval's customers, and the first interval follows the last if the schedule `repeats`.
     """
 
     def __init__(
-        self, shortfall: Callable[[Ints], Floats], reach: Ints, low: int, high: int
+        self, shortfall: Callable[[Ints], Floats], reach: Ints, low: int, high: int, repeats: bool
     ) -> None:
+        self.repeats = repeats
         self._shortfall, self.reach, self.low, self.high = shortfall, reach, low, high
         self._seen: dict[bytes, Floats] = {}
 
@@ -127,7 +128,10 @@ class Search:
         """Each interval's mean of the values of the intervals whose customers it serves."""
         rows = []
         for row, reach in zip(values, self.reach, strict=True):
-            window = np.ones(reach + 1)
-            sums, terms = (np.convolve(x, window)[: len(row)] for x in (row, np.ones(len(row))))
+            padded = (
+                np.pad(x, (reach, 0), "wrap" if self.repeats else "constant")
+                for x in (row, np.ones(len(row)))
+            )
+            sums, terms = (np.convolve(x, np.ones(reach + 1), "valid") for x in padded)
             rows.append(sums / terms)
         return np.array(rows)

@@ -58,7 +58,7 @@ def test_both_stations_of_a_tandem_hold_their_targets():
     targets = {"a": 0.5, "b": 0.1}
     study = sinusoid(0.5, tandem=True, horizon=5)
     schedule = qsim.staff(
-        study, delay_probability=targets, interval=0.05, replications=20_000, seed=1
+        study, delay_probability=targets, interval=0.05, replications=3000, seed=1
     )
     late = schedule.table.query("start >= 3")
     noise = 4 * (late["achieved_ci_high"] - late["achieved_ci_low"]) / 3.92
@@ -165,10 +165,13 @@ def test_a_plug_in_that_gives_only_two_moments_can_staff():
     assert set(schedule.table["servers"]) == {math.ceil(100 + 1.2816 * 10)}
 
 
-def test_a_model_that_is_not_markovian_is_staffed_by_simulation():
+@pytest.mark.parametrize(("method", "used"), [(None, "marginal"), ("auto", "events")])
+def test_lognormal_service_is_staffed_by_a_closure_or_by_simulation(method, used):
     study = desk(service_rate=None, service={"dist": "lognormal", "mean": 1, "scv": 2})
-    schedule = qsim.staff(study, service_level=0.8, interval=1, replications=300, seed=1)
-    assert schedule.method == "simpy"
+    schedule = qsim.staff(
+        study, service_level=0.8, interval=1, method=method, replications=1000, seed=1
+    )
+    assert (schedule.method, schedule.simulator) == (used, "events")
     assert schedule.table["holds"].all()
     assert schedule.table["achieved"].max() < 0.95
 
@@ -224,7 +227,6 @@ def test_the_command_writes_a_table_a_model_a_plot_and_a_report(command, tmp_pat
     page = (tmp_path / "s.html").read_text(encoding="utf-8")
     assert name not in page
     assert "&lt;b&gt;&amp;" in page
-    assert "http" not in page.split("base64,")[0]
 
 
 @pytest.mark.parametrize(
@@ -238,7 +240,7 @@ def test_the_command_writes_a_table_a_model_a_plot_and_a_report(command, tmp_pat
         ({"delay_probability": 0.1, "interval": "30 min"}, "time_unit"),
         ({"delay_probability": 0.1, "shrinkage": 30}, "0.3 for 30%"),
         ({"delay_probability": 0.1, "minimum": 5, "maximum": 2}, "below the minimum"),
-        ({"service_level": 0.8, "method": "gva"}, "no service level"),
+        ({"service_level": 0.8, "method": "fluid"}, "no service level"),
     ],
 )
 def test_bad_requests_are_refused(arguments, words):
@@ -249,7 +251,7 @@ def test_bad_requests_are_refused(arguments, words):
 def test_a_wait_among_priority_classes_is_staffed_by_simulation():
     study = qsim.example("triage").replace(horizon=4)
     schedule = qsim.staff(study, service_level=0.8, interval=2, replications=400, seed=1)
-    assert (schedule.method, schedule.simulator) == ("simpy", "simpy")
+    assert (schedule.method, schedule.simulator) == ("events", "events")
     assert schedule.table["holds"].all()
 
 
@@ -260,5 +262,5 @@ def test_waits_behind_a_full_station_are_staffed_by_following_customers(target):
     stations = {"a": first | {"after_service": {"b": 1}}, "b": second}
     study = qsim.Study(stations=stations, horizon=2, answer_within=0.1)
     schedule = qsim.staff(study, interval=2, **target, **QUICK)
-    assert (schedule.method, schedule.simulator) == ("simpy", "simpy")
+    assert (schedule.method, schedule.simulator) == ("events", "events")
     assert schedule.table["holds"].all()

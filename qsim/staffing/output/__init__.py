@@ -1,0 +1,1 @@
+"""What a schedule shows: its tables, warnings, report and workbook."""

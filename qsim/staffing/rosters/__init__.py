@@ -1,0 +1,1 @@
+"""Rosters: shifts, the integer program that chooses them, and schedules read from files."""
