@@ -67,7 +67,7 @@ def compare(
 
     if isinstance(reference, qsim.Result):
         maker = ReferenceMaker(None, replications, seed, jobs, progress=progress)
-        standard = maker.given(reference, study)
+        standard = maker.given(reference, study, ranked_on)
     else:
         maker = ReferenceMaker(reference or "auto", replications, seed, jobs, progress=progress)
         standard = maker.reference(study)

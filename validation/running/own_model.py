@@ -1,11 +1,13 @@
 """The result of a user's own simulation (`qsim.CustomModel`), matched to a study."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 import qsim
+from qsim import kit
 from qsim.kit import Ints
 from validation.display.formats import listed
 
@@ -14,7 +16,9 @@ def is_own_model(result: qsim.Result) -> bool:
     return result.method == "custom" and not result.study.queues
 
 
-def align(result: qsim.Result, study: qsim.Study) -> tuple[qsim.Result, tuple[str, ...]]:
+def align(
+    result: qsim.Result, study: qsim.Study, metrics: Sequence[str]
+) -> tuple[qsim.Result, tuple[str, ...]]:
     """The result as one of `study`, with NaN at the times that it lacks; and warnings.
 
     Queues are matched by name, unless each side has only one. A steady state is compared with the
@@ -41,6 +45,11 @@ def align(result: qsim.Result, study: qsim.Study) -> tuple[qsim.Result, tuple[st
             warnings.append(
                 f"the reference has {(index >= 0).sum()} of the study's {len(index)} times, and "
                 "only those are scored"
+            )
+        if averaged := [m for m in metrics if m in kit.METRICS and kit.METRICS[m].seen_by_arrivals]:
+            warnings.append(
+                f"the reference averages {listed(averaged)} over the arrivals nearest to each "
+                "time, so a long step blurs it"
             )
     names = _queue_names(result, study)
     series: dict[Any, Any] = {}

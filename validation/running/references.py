@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import numbers
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -71,10 +72,10 @@ class ReferenceMaker:
                 return self._by(exact, study)
         return self._by(kit.choose_method(study, self.method or "auto"), study)
 
-    def given(self, result: qsim.Result, study: qsim.Study) -> Reference:
+    def given(self, result: qsim.Result, study: qsim.Study, metrics: Sequence[str]) -> Reference:
         """A result that the user supplies, of this study or of a simulation of their own."""
         if own_model.is_own_model(result):
-            aligned, gaps = own_model.align(result, study)
+            aligned, gaps = own_model.align(result, study, metrics)
             return self._adopt(aligned)._replace(source=result, warnings=gaps)
         if kit.fingerprint(result.study) != kit.fingerprint(study):
             raise qsim.InputError("the reference is a result of another study; run this one")
