@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from numba.core.compiler_lock import global_compiler_lock
+from numba.core import compiler_lock
 
 import qsim
 import validation
@@ -78,17 +78,22 @@ def test_a_closure_past_its_time_limit_is_really_stopped(desk):
 
 def test_compiling_does_not_count_against_the_time_limit():
     def compile_slowly():
-        with global_compiler_lock:
+        with compiler_lock.global_compiler_lock:
             time.sleep(1.2)
         return "compiled"
 
     assert list(isolation.run_isolated([compile_slowly], time_limit=1)) == ["compiled"]
 
 
+def forty_two():
+    """pytest imports this module under a name that a new interpreter may not find."""
+    return 42
+
+
 def test_without_fork_tasks_travel_by_value(monkeypatch):
     monkeypatch.setattr(multiprocessing, "get_start_method", lambda **_: "spawn")
     lock = threading.Lock()
-    tasks = [lambda: 42, lock.locked, lambda: sys.exit(2), lambda: os._exit(5)]
+    tasks = [lambda: forty_two(), lock.locked, lambda: sys.exit(2), lambda: os._exit(5)]
     answer, unsent, exited, died = isolation.run_isolated(tasks, 60)
     assert (answer, exited.verdict) == (42, "failed")
     assert "cannot be sent" in unsent.message

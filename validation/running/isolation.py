@@ -1,12 +1,10 @@
 """Running tasks in a child process, so that a crash or a hang loses only that task."""
 
 import contextlib
-import functools
 import gc
 import inspect
 import multiprocessing
 import os
-import pickle
 import signal
 import sys
 import threading
@@ -81,12 +79,14 @@ def _child(tasks: Sequence[Callable[[], Any]]) -> Iterator[tuple[Any, Any]]:
     context: Any
     if can_fork():
         context = multiprocessing.get_context("fork")
-    else:  # loky does not run the main script again, and can send classes defined in a notebook
+    else:  # unlike multiprocessing's spawn, loky does not run the main script again
         from joblib.externals import loky
 
-        context, tasks = loky.backend.get_context("loky"), [_by_value(task) for task in tasks]
+        from validation.running.pickling import loaders
+
+        context, tasks = loky.backend.get_context("loky"), loaders(tasks)
     ours, theirs = multiprocessing.Pipe()
-    process = context.Process(target=_serve, args=(tasks, theirs, os.getpid()))
+    process = context.Process(target=_serve, args=(tasks, theirs, os.getpid(), can_fork()))
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         process.start()
     theirs.close()
@@ -98,20 +98,6 @@ def _child(tasks: Sequence[Callable[[], Any]]) -> Iterator[tuple[Any, Any]]:
         process.terminate()
         process.join()
         ours.close()
-
-
-def _by_value(task: Callable[[], Any]) -> Callable[[], Any]:
-    """The task, pickled on its own, so that one that cannot be sent does not stop the others."""
-    from joblib.externals.loky.backend import reduction
-
-    try:
-        return functools.partial(_unpickle_and_run, bytes(reduction.dumps(task)))
-    except Exception as error:
-        return functools.partial(Failure, FAILED, f"it cannot be sent to another process: {error}")
-
-
-def _unpickle_and_run(task: bytes) -> Any:
-    return pickle.loads(task)()
 
 
 def _receive(pipe: Any, time_limit: float, answers: list[Any]) -> Failure | None:
@@ -139,7 +125,8 @@ def _exit_message(status: int | None) -> str:
     return f"it ended its process with status {status}"
 
 
-def _serve(tasks: Sequence[Callable[[], Any]], pipe: Any, parent: int) -> None:
+def _serve(tasks: Sequence[Callable[[], Any]], pipe: Any, parent: int, forked: bool) -> None:
+    _ = qsim.run  # imported before the clock starts
     gc.freeze()  # a collection of the parent's objects would be timed as part of a closure
     if hasattr(os, "setsid"):
         os.setsid()  # Ctrl-C goes to the parent alone, which then stops this process
@@ -148,8 +135,10 @@ def _serve(tasks: Sequence[Callable[[], Any]], pipe: Any, parent: int) -> None:
     warnings.simplefilter("ignore", qsim.QsimWarning)  # results carry their own
     event.register("numba:compiler_lock", _Compiling(pipe))
     for task in tasks:
-        pipe.send((_RESUME, None))
         try:
+            if not forked:
+                task = task()  # unpickled, with the imports that this takes, off the clock
+            pipe.send((_RESUME, None))
             answer = task()
             for each in answer if inspect.isgenerator(answer) else [answer]:
                 pipe.send((_ANSWER, each))
