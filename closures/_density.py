@@ -1,4 +1,4 @@
-"""Steady densities of diffusions that stand in for the discrete queue.
+"""Steady densities of diffusions that approximate the discrete queue.
 
 With mean arrivals Λ, departure probability μ and N servers, the drift is b(x) = Λ − μ min(x, N).
 For a diffusion coefficient a(x), the density on the whole line is p(x) ∝ exp(∫ 2b/a) / a(x).
@@ -81,7 +81,7 @@ class DensityClosure(Closure):
 def _metrics(
     arrivals: float, departure: float, servers: float, threshold: float, a: Quadratic
 ) -> tuple[float, float, float, float, float]:
-    """March out from the load R on both sides. Above N the density is exponential."""
+    """Integrate outwards from the load R. Above N the density is exponential."""
     load = arrivals / departure
     at_load = a[0] + load * (a[1] + load * a[2])
     if at_load <= 1e-12 * arrivals or arrivals == 0:  # nothing is random
@@ -93,13 +93,13 @@ def _metrics(
     exponent, start = 0.0, load
     for stop in (min(threshold, load), 0.0, bottom):
         before = sums[0]
-        exponent = _march(sums, start, stop, exponent, load, spread, departure, a)
+        exponent = _integrate(sums, start, stop, exponent, load, spread, departure, a)
         delayed += (sums[0] - before) * (stop >= threshold)
         start = stop
     exponent, start = 0.0, load
     for stop in (max(min(threshold, top), load), top):
         before = sums[0]
-        exponent = _march(sums, start, stop, exponent, load, spread, departure, a)
+        exponent = _integrate(sums, start, stop, exponent, load, spread, departure, a)
         delayed += (sums[0] - before) * (start >= threshold)
         start = stop
     waiting = 0.0
@@ -117,7 +117,7 @@ def _metrics(
 
 
 @kernel
-def _march(
+def _integrate(
     sums: Floats,
     start: float,
     stop: float,
@@ -127,7 +127,7 @@ def _march(
     departure: float,
     a: Quadratic,
 ) -> float:
-    """Add ∫ (x − R)ᵏ p over a stretch to `sums[k]`, and carry the exponent ∫ 2b/a to its end.
+    """Add ∫ (x − R)ᵏ p over an interval to `sums[k]`, and carry the exponent ∫ 2b/a to its end.
 
     The steps are even in u, where x = R + spread × sinh u, so that they lengthen in the tails.
     """

@@ -6,7 +6,7 @@ from qsim import Estimates, Study
 from qsim.kit import Bools, Floats, Network, erlang
 
 _BALANCED = 1e-9
-_NUDGE = 1e-6
+_DIFFERENCE = 1e-6
 _MOST_ROUNDS = 60
 _MOST_VISITS = 1e4  # of one customer to one station
 _MATRIX_ENTRIES = 2_000_000  # held at once
@@ -29,25 +29,25 @@ def solve_instants(study: Study, inflow: Floats | None = None) -> Estimates:
                 f"the traffic equations have no solution {_when(study, ~balanced)}, as customers "
                 "keep coming back; do not rely on the numbers there"
             )
-        # A load that equals the servers may have come out a hair under them.
+        # A load that equals the servers may have come out just below them by rounding.
         drain = np.nan_to_num(rates.servers, posinf=0) * rates.service_rate
-        inflow = np.where(np.abs(inflow - drain) < _NUDGE * drain, drain, inflow)
+        inflow = np.where(np.abs(inflow - drain) < _DIFFERENCE * drain, drain, inflow)
     assert inflow is not None
     metrics = _erlang(network, times, inflow, study.answer_within)
     overloaded = np.isinf(metrics["mean"])
     for queue in np.flatnonzero(overloaded.any(axis=0)):
         here, servers = overloaded[:, queue], np.nan_to_num(rates.servers[:, queue], posinf=0)
         drain = servers * rates.service_rate[:, queue]
-        excess = _built_up(times, inflow[:, queue] - drain, here)
+        excess = _accumulated(times, inflow[:, queue] - drain, here)
         mean = servers + excess
         busy = np.minimum(mean, rates.servers[:, queue])
-        variance = _built_up(times, inflow[:, queue] + drain, here)
-        stand_ins = {"mean": mean, "variance": variance, "busy": busy, "waiting": mean - busy}
-        for metric, values in stand_ins.items():
+        variance = _accumulated(times, inflow[:, queue] + drain, here)
+        estimated = {"mean": mean, "variance": variance, "busy": busy, "waiting": mean - busy}
+        for metric, values in estimated.items():
             metrics[metric][here, queue] = values[here]
         warn(
             f"{network.names[queue]} is overloaded {_when(study, here)}, where Erlang C has no "
-            "answer; the excess since the overload began stands in for its line"
+            "answer; its line is taken to be the excess since the overload began"
         )
     metrics["wait_mean"][np.isinf(metrics["wait_mean"])] = np.nan
     mean, variance = metrics.pop("mean"), metrics.pop("variance")
@@ -83,12 +83,14 @@ def _balance(network: Network, times: Floats) -> tuple[Floats, Bools]:
     inflow, total = rates.arrival_rate, rates.arrival_rate.sum(axis=1, keepdims=True)
     for _ in range(_MOST_ROUNDS):
         with np.errstate(invalid="ignore"):
-            flows, nudge = outflows(inflow), _NUDGE * (inflow + total + 1e-30)
+            flows, step_size = outflows(inflow), _DIFFERENCE * (inflow + total + 1e-30)
             gap = rates.arrival_rate + np.einsum("kpts,kps->pt", routing, flows) - inflow
             balanced = (np.abs(gap) <= _BALANCED * (inflow + total)).all(axis=1)
             if balanced.all():
                 break
-            slopes = np.clip((outflows(inflow + nudge) - flows) / nudge, 0, 1) * (1 - _NUDGE)
+            slopes = np.clip((outflows(inflow + step_size) - flows) / step_size, 0, 1) * (
+                1 - _DIFFERENCE
+            )
         jacobian = np.eye(count) - np.einsum("kpts,kps->pts", routing, slopes)
         step = np.linalg.solve(jacobian, gap[..., None])[..., 0]
         inflow = np.clip(
@@ -97,8 +99,8 @@ def _balance(network: Network, times: Floats) -> tuple[Floats, Bools]:
     return inflow, balanced
 
 
-def _built_up(times: Floats, rate: Floats, overloaded: Bools) -> Floats:
-    """The integral of a rate since each stretch of overload began, by the trapezoid rule."""
+def _accumulated(times: Floats, rate: Floats, overloaded: Bools) -> Floats:
+    """The integral of a rate since each period of overload began, by the trapezoid rule."""
     rate = np.where(overloaded, rate, 0.0)
     area = np.append(0.0, np.cumsum(np.diff(times) * (rate[1:] + rate[:-1]) / 2))
     return area - np.maximum.accumulate(np.where(overloaded, 0.0, area))

@@ -29,7 +29,7 @@ class GlasseySeshadri(Closure):
     fits = frozenset(
         {"customers", "continuous", "general-arrivals", "general-service", "network", "routing"}
     )
-    source = "Glassey and Seshadri 1992"
+    source = "Glassey and Seshadri (1992)"
 
     grid_points: int = 25
     extra_constraints: bool = True

@@ -1,1 +1,1 @@
-"""Machinery of the Glassey-Seshadri closure: fit a distribution, serve one customer, refit."""
+"""Parts of the Glassey-Seshadri closure: fit a distribution, serve one customer, refit."""

@@ -1,4 +1,4 @@
-"""Refit a cloud of point masses by a few grid points, with a linear program on HiGHS.
+"""Replace many point masses (a `Cloud`) by a few grid points, with a linear program on HiGHS.
 
 The program finds weights y ≥ 0 with Σ y f(x) = E f(X) for each fitted function f, and minimises
 the slack on both sides. Its columns are generated: the grid is never listed, and only the grid
@@ -117,7 +117,7 @@ class Refitter:
             values = functions(points) if points is grid else exact
             norms = np.sqrt(np.einsum("ij,ij->j", values, values))
             for _ in range(_MOST_ROUNDS):
-                entering = _best_by_stretch(duals @ values / norms, rows)
+                entering = _best_of_each_block(duals @ values / norms, rows)
                 if not len(entering):
                     break
                 columns.append(points[:, entering])
@@ -180,8 +180,8 @@ class Refitter:
         return float(values[: 2 * rows].sum()), values[2 * rows :], np.array(solution.row_dual)
 
 
-def _best_by_stretch(gains: Floats, stretches: int) -> Ints:
-    """The best improving column in each stretch of the cloud, so that those that enter differ."""
+def _best_of_each_block(gains: Floats, stretches: int) -> Ints:
+    """The best improving column of each block of points, so that those that enter differ."""
     width = -(-len(gains) // stretches)
     padded = np.zeros(stretches * width)
     padded[: len(gains)] = gains

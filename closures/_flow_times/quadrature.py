@@ -57,7 +57,7 @@ def missed_second_moment(distribution: Distribution) -> float:
 
 
 def _detailed(distribution: Distribution) -> Rule:
-    """A rule fine enough to stand in for the distribution, in increasing order."""
+    """A rule fine enough to replace the distribution, in increasing order."""
     if len((discrete := Rule(*atoms(distribution))).nodes):
         return discrete
     nodes, weights = distribution.ppf(_PROBABILITIES.nodes), _PROBABILITIES.weights

@@ -44,10 +44,10 @@ def _arrive(
     """What the next customer meets, given what the previous one met."""
     front = len(services) - 1
     if not first:
-        cloud, service = _branch(cloud, services[-1])
+        cloud, service = _expand(cloud, services[-1])
         cloud.points[front] += service
-        _sink(cloud.points[front:])
-    cloud, gap = _branch(cloud, interarrival)
+        _sort_first_in(cloud.points[front:])
+    cloud, gap = _expand(cloud, interarrival)
     if not front:
         return Cloud(np.maximum(cloud.points - gap, 0), cloud.weights)
     cloud = Cloud(np.vstack([cloud.points, gap]), cloud.weights)
@@ -59,7 +59,7 @@ def _arrive(
             cloud = Cloud(cloud.points[:-1], cloud.weights)
         if len(cloud.weights) * len(rule.nodes) > _LARGEST_CLOUD:
             cloud = refitter.refit(cloud)
-        cloud, service = _branch(cloud, rule)
+        cloud, service = _expand(cloud, rule)
         cloud.points[station] += service
         if station == front - 1:
             cloud.points[front:] = np.maximum(cloud.points[front:] - service, 0)
@@ -68,14 +68,14 @@ def _arrive(
     return cloud
 
 
-def _branch(cloud: Cloud, rule: Rule) -> tuple[Cloud, Floats]:
+def _expand(cloud: Cloud, rule: Rule) -> tuple[Cloud, Floats]:
     """Split every point over the nodes of an independent variable, and give its value at each."""
     points = np.repeat(cloud.points, len(rule.nodes), axis=1)
     weights = np.outer(cloud.weights, rule.weights).ravel()
     return Cloud(points, weights), np.tile(rule.nodes, len(cloud.weights))
 
 
-def _sink(work: Floats) -> None:
+def _sort_first_in(work: Floats) -> None:
     """Sort each column in place, given that only its first entry may be out of order."""
     for upper, lower in pairwise(work):
         upper[:], lower[:] = np.minimum(upper, lower), np.maximum(upper, lower)
