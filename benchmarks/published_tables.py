@@ -117,22 +117,8 @@ def sampling() -> Rows:
         yield row.servers, row.samples, beside(row.mean, 10 * mean), beside(row.variance, variance)
 
 
-def errors(family: str, *closures: str) -> Rows:
-    """Percent errors in the mean and the variance, for papers that print only plots."""
-    yield "case", *(f"`{closure}`" for closure in closures)
-    board = validation.validate(closures, family, "exact", replications=100)
-    for case, comparison in board.comparisons.items():
-        scores = {standing.closure: standing.by_metric for standing in comparison.standings}
-        cells = (
-            " / ".join(f"{100 * scores[name][m].error:.2f}" for m in ("mean", "variance"))
-            for name in closures
-        )
-        yield case.partition("/")[2], *cells
-
-
 TABLES = {
-    table.__name__: table
-    for table in (queue_lengths, excess_over_load, flow_times, sampling, errors)
+    table.__name__: table for table in (queue_lengths, excess_over_load, flow_times, sampling)
 }
 
 
