@@ -99,7 +99,7 @@ def compare(
         seed=seed,
         jobs=jobs,
         metrics=metric,
-        tolerance=_fraction(tolerance, "--tolerance"),
+        tolerance=_tolerance(tolerance),
         time_limit=time_limit,
         plugins=plugin or (),
     )
@@ -166,7 +166,7 @@ def validate(
             seed=seed,
             jobs=jobs,
             metrics=metric,
-            tolerance=_fraction(tolerance, "--tolerance"),
+            tolerance=_tolerance(tolerance),
             time_limit=time_limit,
             plugins=plugin or (),
             cache=False if no_cache else cache or True,
@@ -232,6 +232,13 @@ def _fraction(text: str, flag: str) -> float:
         if 0 <= value < math.inf:
             return value
     raise qsim.InputError(f"{flag} is {text!r}; give an error such as 0.05 or 5%")
+
+
+def _tolerance(text: str) -> float:
+    value = _fraction(text, "--tolerance")
+    if value > 1 and not text.endswith("%"):
+        raise qsim.InputError(f"--tolerance {text} would be {value:.0%}; did you mean {text}%?")
+    return value
 
 
 @contextlib.contextmanager

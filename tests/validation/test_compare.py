@@ -87,6 +87,7 @@ def test_the_command_prints_ranks_writes_and_gates(command):
         (["--time-limit", 0], "positive"),
         (["--fail-above", "lots"], "0.05 or 5%"),
         (["--tolerance", "some"], "--tolerance is 'some'"),
+        (["--tolerance", 5], "did you mean 5%"),
         (["--tolerance", 0], "such as 0.05"),
         (["--reference", "absent.json"], "absent.json"),
         (["--plugin", "absent.py"], "no plug-in file"),

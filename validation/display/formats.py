@@ -84,7 +84,8 @@ class Grid(NamedTuple):
         To fit, it leaves out the columns whose headings are `optional`, in that order, and
         shortens the text in those whose indices are `names`.
         """
-        texts = ([c if isinstance(c, str) else c.text for c in row] for row in self.rows)
+        cells = ([c if isinstance(c, str) else c.text for c in row] for row in self.rows)
+        texts = (["-" if text == "–" else text for text in row] for row in cells)
         columns = dict(enumerate(map(list, zip(self.headings, *texts, strict=True))))
         widths = {index: max(map(cell_len, column)) for index, column in columns.items()}
 

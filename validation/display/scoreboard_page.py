@@ -26,7 +26,9 @@ _TERMS = {
 
 
 def print_family(name: str, records: Sequence[families.Record]) -> None:
-    family_grid(name, records).print(names=(1,), optional=("agrees", "speed-up", "remarks"))
+    """Print a family's ranking, without what a terminal has no room for."""
+    brief = [record._replace(simulation_wins=0) for record in records]
+    family_grid(name, brief).print(names=(1, 10), optional=("agrees", "speed-up", "seconds"))
 
 
 def family_grid(name: str, records: Sequence[families.Record]) -> Grid:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import numbers
 import warnings
 from collections.abc import Sequence
@@ -109,7 +110,9 @@ class ReferenceMaker:
         def simulate() -> qsim.Result:
             run = functools.partial(self._run, study, simulator)
             # The smallest run goes first, and so pays for imports and for loading kernels.
-            *_, smallest = timing.timed(functools.partial(run, replications=2))
+            *_, smallest = timing.timed(
+                functools.partial(run, replications=2), cold_within=math.inf
+            )
             whole = functools.partial(
                 run, replications=count, jobs=self.jobs, progress=self.progress
             )
