@@ -25,17 +25,13 @@ class Dropped:
 
 @dataclass
 class Notes:
-    """Collects the notes of each stage of a fit, in the order they are made.
-
-    `causes` are warnings about the file that also explain an error, if one follows.
-    """
+    """Collects the notes of each stage of a fit, in the order they are made."""
 
     used: dict[str, str] = field(default_factory=dict)
     dropped: list[Dropped] = field(default_factory=list)
     outliers: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
-    causes: list[str] = field(default_factory=list)
 
 
 def printable(text: str) -> str:

@@ -70,29 +70,23 @@ def read_demand(data: Path | pd.DataFrame, given: Mapping[str, Any]) -> Reading:
     give the same demand. Otherwise the first that works is assumed, to find the next question.
     """
     notes, options = Notes(), Options(**given)
+    cells = open_sheet(data, options, notes)
     try:
-        sheet, title = find_table(open_sheet(data, options, notes), options.header_row, notes)
-        reader, assumed, questions = _Reader(sheet, title, notes), dict(given), []
-        for _ in range(_MOST_QUESTIONS):
-            try:
-                reading = reader.read(assumed)
-                break
-            except Undecided as undecided:
-                question, matters = reader.weigh(undecided.question, assumed)
-                questions += [question] * matters
-                assumed = question.choices[0].applied(assumed)
-        else:
-            raise InputError(f"the file leaves too much open; first, {questions[0].problem}")
-    except LimitError:
-        raise
+        sheet, title = find_table(cells, options.header_row, notes)
+        reading, questions = _Reader(sheet, title, notes).settle(given)
     except InputError as error:
-        raise InputError(". ".join([str(error), *notes.causes[:1]]).rstrip(".")) from None
+        if isinstance(error, LimitError) or not (cause := cells.explain_blanks()):
+            raise
+        raise InputError(f"{error}. {cause}") from None
+    troubled = questions or reading.notes.dropped or any(c.empty.all() for c in sheet.columns)
+    if troubled and (cause := cells.explain_blanks()):
+        reading.notes.warnings.append(cause)
+        if questions:
+            questions[0] = replace(
+                questions[0], problem=f"{cause} As it is, {questions[0].problem}"
+            )
     if questions:
-        questions[0] = replace(
-            questions[0], problem=" ".join([*notes.causes[:1], questions[0].problem])
-        )
         raise QuestionsError(questions, str(data) if isinstance(data, Path) else None, given)
-    reading.notes.warnings += notes.causes
     return reading
 
 
@@ -104,6 +98,18 @@ class _Reader:
     title: list[str]
     notes: Notes
     trials: int = 0
+
+    def settle(self, given: Mapping[str, Any]) -> tuple[Reading, list[Question]]:
+        """Return the questions that matter, and the reading under the first answer to each."""
+        questions: list[Question] = []
+        for _ in range(_MOST_QUESTIONS):
+            try:
+                return self.read(given), questions
+            except Undecided as undecided:
+                question, matters = self.weigh(undecided.question, given)
+                questions += [question] * matters
+                given = question.choices[0].applied(given)
+        raise InputError(f"the file leaves too much open, such as that {question.problem}")
 
     def read(self, given: Mapping[str, Any]) -> Reading:
         """Find the times and the layout, and read the table accordingly."""

@@ -25,6 +25,7 @@ from qsim.demand.columns.grid import (
 from qsim.demand.columns.groups import class_rows
 from qsim.demand.columns.row_meaning import spacing
 from qsim.demand.columns.time_zones import local_times
+from qsim.demand.files.column import Column
 from qsim.demand.files.dates import DAY, Stamps
 from qsim.demand.files.numbers import numbers
 from qsim.demand.files.table import Table
@@ -54,8 +55,9 @@ def read_log(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> De
     times[kept] = local_times(
         arrivals.written[kept], offsets, np.ones(kept.sum()), options.time_zone, notes
     )
-    days = _days_logged(times[kept] // DAY, table)
-    table.drop(~wanted_days(times // DAY, days, options), "outside the days asked for")
+    dates = np.floor(times / DAY)
+    clock, days = times - DAY * dates, _days_logged(dates[kept], table)
+    table.drop(~wanted_days(dates, days, options), "outside the days asked for")
     days = days[wanted_days(days, days, options)]
 
     if visits is None or options.service_column or options.end_column or options.wait_column:
@@ -67,7 +69,7 @@ def read_log(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> De
     _check_waits(table, visits)
     measured = _measured(table, visits, whole_days=not arrivals.has_clock)
     kept = table.kept
-    interval = _interval(table, times[kept], has_clock=arrivals.has_clock)
+    interval = _interval(table, times[kept], clock[kept], has_clock=arrivals.has_clock)
     grid = _grid(times[kept], sizes[kept], days, interval, arrivals.calendar)
     if interval < DAY:
         _mark_partial_days(grid, table)
@@ -76,7 +78,7 @@ def read_log(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> De
     def demand(rows: Bools, own: Grid) -> Demand:
         services = None
         if visits.service is not None and (visits.service[served := rows & measured] > 0).any():
-            services = Services(visits.service[served], times[served] % DAY)
+            services = Services(visits.service[served], clock[served])
         return Demand(own, len(rows), services, _waits(rows, visits))
 
     classes = {
@@ -113,20 +115,25 @@ def _mention_copies(table: Table, arrivals: ArrivalTimes) -> None:
     """Warn of identical rows where times are too fine for them to be different customers."""
     if len(table.columns) < 3 or not (arrivals.written[table.kept][:5000] % 60).any():
         return
+    others = [column for column in table.columns if column.kind != "stamp"]
+    if any(len(column.texts) == len(table.rows) for column in others):
+        return
     rows = np.flatnonzero(table.kept)
-    key = np.zeros(len(rows), dtype=np.int64)
-    for column in sorted(table.columns, key=lambda column: -len(column.texts)):
-        own = column.codes[rows]
-        key = pd.factorize(key * len(column.texts) + own)[0] if key.any() else own
-        shared = np.bincount(key)[key] > 1
-        rows, key = rows[shared], key[shared]
-        if not len(rows):
+    rows = rows[arrivals.written[rows].argsort(kind="stable")]
+    key = np.append(0, np.diff(arrivals.written[rows]) != 0).cumsum()
+    for column in sorted(table.columns, key=lambda c: (c not in others, -len(c.texts))):
+        if not len(rows := rows[(shared := np.bincount(key)[key] > 1)]):
             return
+        own = (
+            column.codes[rows] if column in others else Column.of("", map(column.cell, rows)).codes
+        )
+        key = pd.factorize(key[shared] * len(column.texts) + own)[0]
     copies = rows[pd.Index(key).duplicated()]
-    table.notes.warnings.append(
-        f"{len(copies):,} of the rows repeat an earlier one exactly, the first at row "
-        f"{table.rows[copies[0]]}. Each was kept as a customer."
-    )
+    if len(copies):
+        table.notes.warnings.append(
+            f"{len(copies):,} of the rows repeat an earlier one exactly, the first at row "
+            f"{table.rows[copies.min()]}. Each was kept as a customer."
+        )
 
 
 def _mention_outbound(table: Table) -> None:
@@ -204,16 +211,16 @@ def _measured(table: Table, visits: Visits, *, whole_days: bool) -> Bools:
     return usable
 
 
-def _interval(table: Table, times: Floats, *, has_clock: bool) -> float:
+def _interval(table: Table, times: Floats, clock: Floats, *, has_clock: bool) -> float:
     interval = table.options.seconds("interval") if has_clock else DAY
     if interval is None:
         rounding = spacing(times) or 1
-        clock = (times % DAY).astype(np.int64)
+        quarters = np.flatnonzero(np.bincount((clock / 900).astype(np.int64)))
         precise = (
             size
             for size in (900, 1800)
             if size % rounding == 0
-            and len(times) >= _ARRIVALS_PER_SLOT * np.count_nonzero(np.bincount(clock // size))
+            and len(times) >= _ARRIVALS_PER_SLOT * len(set(900 * quarters // size))
         )
         interval = next(
             precise, rounding if 3600 < rounding < DAY and DAY % rounding == 0 else 3600

@@ -128,7 +128,10 @@ def tally(times: Floats, weights: Floats, days: Floats, interval: float) -> Floa
     """Add up weights by day, of the sorted `days`, and by slot."""
     slots = int(DAY // interval)
     limits.check("rows", len(days) * slots, "slots of all days", "give a longer --interval")
-    cells = np.searchsorted(days, times // DAY) * slots + (times % DAY // interval).astype(np.int64)
+    positions = np.searchsorted(days, np.arange(days[0], days[-1] + 1))
+    elapsed = ((times - DAY * days[0]) / interval).astype(np.int64)
+    day = elapsed // slots
+    cells = elapsed + (positions[day] - day) * slots
     return np.bincount(cells, weights, len(days) * slots).astype(float).reshape(len(days), slots)
 
 

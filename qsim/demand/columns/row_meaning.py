@@ -22,11 +22,18 @@ from qsim.demand.files.numbers import holds_durations, numbers
 from qsim.demand.files.table import Table
 from qsim.demand.questions import Choice, Undecided
 
+_HEAD = 20_000  # rows
 _OF_LOGS = ("outcome", "wait", "start", "end", "case", "activity")
+
+
+def _enough(times: Floats) -> Floats:
+    """Return only the first of many times, if those already lie seconds apart."""
+    return times[:_HEAD] if len(times) > _HEAD and (spacing(times[:_HEAD]) or 60) < 60 else times
 
 
 def spacing(times: Floats) -> float | None:
     """Return the usual gap between times if nearly all lie on a grid of it, and else None."""
+    times = _enough(times)
     gaps = np.diff(np.unique(np.round(times)))
     if len(gaps) == 0:
         return None
@@ -39,6 +46,9 @@ def spacing(times: Floats) -> float | None:
 
 def without_jitter(arrivals: ArrivalTimes, table: Table) -> ArrivalTimes:
     """Round to the minute the times of a report that was written a few seconds late or early."""
+    head = np.round(arrivals.written[:_HEAD][table.kept[:_HEAD]] / 60) * 60
+    if len(head) > _HEAD / 2 and (spacing(head) or 300) < 300:
+        return arrivals
     rounded = np.round(arrivals.written / 60) * 60
     gap = spacing(rounded[table.kept]) or 0
     gaps = np.diff(np.sort(rounded[table.kept]))
@@ -115,6 +125,7 @@ def count_columns(
 
 def _pattern(times: Floats) -> str:
     """Call times "regular" (a full grid with equal rows at each), on a "grid", or "uneven"."""
+    times = _enough(times)
     distinct, rows = np.unique(times, return_counts=True)
     if len(distinct) == 1:
         return "regular" if len(times) == 1 else "grid"

@@ -123,7 +123,7 @@ class _LifeTable:
         count = self.gave_up.sum()
         start = [math.log(mean), 0.0]
         found = minimize(
-            lambda logs: loss(logs) / count, start, method="SLSQP", bounds=bounds, tol=1e-10
+            lambda logs: loss(logs) / count, start, method="SLSQP", bounds=bounds, tol=1e-8
         )
         scale, shape = np.exp(found.x)
         return -loss(found.x), float(scale), float(shape)

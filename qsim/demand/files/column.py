@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -23,6 +23,27 @@ Bytes = NDArray[np.uint8]
 
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _ZERO = ord("0")
+_MANY = 5000  # distinct texts
+_SAMPLE = 100
+_BLOCK = 32_768  # texts at a time, to stay within the processor's cache
+
+
+class _Packed(Sequence[str]):
+    """Many texts in one array of bytes, which saves making a string of each."""
+
+    def __init__(self, array: NDArray[np.bytes_]) -> None:
+        self.array = array
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __getitem__(self, at: Any) -> Any:
+        if isinstance(at, slice | np.ndarray):
+            return _Packed(self.array[at])
+        return tidy(self.array[at].decode(errors="replace"))
+
+    def __iter__(self) -> Iterator[str]:
+        return (tidy(cell.decode(errors="replace")) for cell in self.array)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +51,7 @@ class Column:
     """Row i holds `texts[codes[i]]`. `parsed` keeps what has been read from the texts."""
 
     name: str
-    texts: list[str]
+    texts: Sequence[str]
     codes: Ints
     parsed: dict[object, Any] = field(default_factory=dict)
 
@@ -46,6 +67,25 @@ class Column:
         merged, distinct = pd.factorize(np.fromiter(map(tidy, texts), dtype=object))
         return cls(name, distinct.tolist(), merged[codes])
 
+    @classmethod
+    def of_bytes(cls, name: str, cells: NDArray[np.bytes_]) -> Column:
+        """Build a column from raw cells in UTF-8.
+
+        Timestamps that seldom repeat are left as they are, so equal ones may have different codes.
+        """
+        head = cells[:2000].tolist()
+        stamps = sum(len(cell) > 13 and b":" in cell for cell in set(head))
+        if len(cells) > _MANY and stamps > 0.7 * (len(head) - head.count(b"")) > 100:
+            return cls(name, _Packed(cells), np.arange(len(cells)))
+        codes, examples = distinct_rows(_as_rows(cells))
+        texts = _Packed(cells if len(examples) == len(cells) else cells[examples])
+        if len(texts) > _MANY:
+            return cls(name, texts, codes)
+        merged = cls.of(name, texts)
+        return cls(
+            name, merged.texts, merged.codes[codes] if len(merged.texts) < len(texts) else codes
+        )
+
     def __str__(self) -> str:
         return quote(self.name)
 
@@ -56,14 +96,23 @@ class Column:
         used[codes] = True
         texts = self.texts
         if not used.all():
-            first = int(used.argmax())
-            texts = texts[first:] if used[first:].all() else [texts[at] for at in used.nonzero()[0]]
-            codes = (used.cumsum() - 1)[codes]
+            first, kept = int(used.argmax()), used.nonzero()[0]
+            if kept[-1] - first + 1 == len(kept):
+                texts, codes = texts[first : kept[-1] + 1], codes - first
+            else:
+                texts = texts[kept] if isinstance(texts, _Packed) else [texts[at] for at in kept]
+                codes = (used.cumsum() - 1)[codes]
         return Column(self.name if name is None else name, texts, codes)
 
     def cell(self, position: int) -> str:
         """Return the text at a position."""
         return self.texts[int(self.codes[position])]
+
+    def holding(self, text: str) -> Bools:
+        """Return, for each row, whether it holds exactly this text."""
+        if isinstance(self.texts, _Packed):
+            return (self.texts.array == text.encode(errors="replace"))[self.codes]
+        return self.codes == (self.texts.index(text) if text in self.texts else -1)
 
     def test(self, holds: Callable[[str], object]) -> Bools:
         """Return, for each row, whether its text passes a test."""
@@ -72,7 +121,8 @@ class Column:
     def test_words(self, holds: Callable[[str], object]) -> Bools:
         """Do as `test` does, more quickly, for a test that no text with a digit passes."""
         passed = np.zeros(len(self.texts), dtype=bool)
-        passed[[at for at in self._without_digits if holds(self.texts[at])]] = True
+        for text, at in self._without_digits.items():
+            passed[at] = bool(holds(text))
         return passed[self.codes] if passed.any() else np.zeros(len(self.codes), dtype=bool)
 
     def named(self, words: re.Pattern[str]) -> bool:
@@ -96,11 +146,11 @@ class Column:
 
     @cached_property
     def sample(self) -> list[str]:
-        """Up to 200 filled cells from all through the column."""
-        filled = np.flatnonzero(~self.empty)
-        if len(filled) > 200:  # at random, since a regular stride could follow the daily cycle
-            filled = filled[np.sort(np.random.default_rng(0).integers(len(filled), size=200))]
-        return [self.texts[code] for code in self.codes[filled].tolist()]
+        """Some filled cells from all through the column."""
+        filled = self.codes[~self.empty] if self.empty.any() else self.codes
+        if len(filled) > _SAMPLE:  # at random, since a regular stride could follow the daily cycle
+            filled = filled[np.sort(np.random.default_rng(0).integers(len(filled), size=_SAMPLE))]
+        return [self.texts[code] for code in filled.tolist()]
 
     @cached_property
     def kind(self) -> str:
@@ -108,48 +158,79 @@ class Column:
         return usual(map(parsing.kind, self.sample))
 
     def by_shape(self) -> Iterator[tuple[Ints, Bytes]]:
-        """Yield groups of texts that differ only in digits, as positions and rows of bytes."""
-        data, starts = self._encoded()
-        lengths = np.diff(starts) - 1
-        for length in np.flatnonzero(np.bincount(lengths)):
-            at = np.flatnonzero(lengths == length)
-            rows = np.lib.stride_tricks.sliding_window_view(data, length)[starts[at]]
+        """Yield groups of texts that differ only in digits, as positions and rows of bytes.
+
+        The rows are the caller's to change. They end in zeros, and long texts are cut short.
+        """
+        cells = self._bytes()
+        for start in range(0, len(cells), _BLOCK):
+            rows = _as_rows(cells[start : start + _BLOCK])
             digits = rows - np.uint8(_ZERO)
             shapes = distinct_rows(rows - digits * (digits < 10))[0]
-            if not shapes.any():
-                yield at, rows
-                continue
-            order = shapes.argsort(kind="stable")
+            order = shapes.astype(np.uint16).argsort(kind="stable")
             for alike in np.split(order, np.bincount(shapes).cumsum()[:-1]):
-                yield at[alike], rows[alike]
+                yield start + alike, rows.take(alike, axis=0)
+
+    def with_marks(self, marks: bytes) -> Iterator[str]:
+        """Yield the texts that hold any of some characters."""
+        cells = self._bytes()
+        for start in range(0, len(cells), _BLOCK):
+            rows = _as_rows(cells[start : start + _BLOCK])
+            found = np.any([rows == mark for mark in marks], axis=0).ravel().nonzero()[0]
+            yield from (self.texts[start + at] for at in pd.unique(found // rows.shape[1]))
+
+    def _bytes(self) -> NDArray[np.bytes_]:
+        if isinstance(self.texts, _Packed):
+            return self.texts.array
+        width = min(max(map(len, self.texts)) // 8 * 8 + 8, parsing.LONGEST_CELL + 8)
+        try:
+            return np.array(self.texts, dtype=f"S{width}")
+        except UnicodeError:
+            return np.array([text.encode(errors="replace") for text in self.texts], f"S{width}")
 
     @cached_property
-    def _without_digits(self) -> list[int]:
-        data, starts = self._encoded()
-        doubtful = np.flatnonzero(data[starts[:-1]] - np.uint8(_ZERO) >= 10)
-        if len(doubtful) > 1000:
-            digits = np.logical_or.reduceat(data - np.uint8(_ZERO) < 10, starts[:-1])
-            doubtful = np.flatnonzero(~digits)
-        return doubtful.tolist()
+    def _without_digits(self) -> dict[str, list[int] | int]:
+        """The texts that may have no digit, with their positions."""
+        if not isinstance(self.texts, _Packed):
+            return {text: at for at, text in enumerate(self.texts) if not "0" <= text < ":"}
+        rows = _as_rows(self.texts.array)
+        at = np.flatnonzero(rows[:, 0] - np.uint8(_ZERO) >= 10)
+        blank, at = at[rows[at, 0] == 0], at[rows[at, 0] != 0]
+        for position in range(1, rows.shape[1]):
+            at = at[rows[at, position] - np.uint8(_ZERO) >= 10]
+        found: dict[str, Any] = {"": blank.tolist()}
+        for position in at.tolist():
+            found.setdefault(self.texts[position], []).append(position)
+        return found
 
-    def _encoded(self) -> tuple[Bytes, Ints]:
-        """Return the texts as bytes, each ended by a line feed, and where each one starts."""
-        if "bytes" not in self.parsed:
-            data = np.frombuffer("\n".join([*self.texts, ""]).encode(errors="replace"), np.uint8)
-            self.parsed["bytes"] = data, np.append(0, np.flatnonzero(data == ord("\n")) + 1)
-        return self.parsed["bytes"]
+
+def is_verbatim(row: Bytes, text: str) -> bool:
+    """Say whether a row of bytes is the whole of its text, with a byte for each character."""
+    return text.isascii() and row.tobytes().rstrip(b"\0") == text.encode()
+
+
+def _as_rows(cells: NDArray[np.bytes_]) -> Bytes:
+    """View texts, whose width is a multiple of 8, as a row of bytes each."""
+    return np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
 
 
 def distinct_rows(rows: Bytes) -> tuple[Ints, Ints]:
-    """Number the distinct rows from 0. Return each row's number, and an example of each."""
-    padded = np.zeros((len(rows), -(-rows.shape[1] // 8) * 8), dtype=np.uint8)
-    padded[:, : rows.shape[1]] = rows
-    codes = np.zeros(len(rows), dtype=np.int64)
-    for word in padded.view(np.uint64).T:
-        if (word != word[0]).any():
-            own, values = pd.factorize(word)
-            codes = pd.factorize(codes * len(values) + own)[0] if codes.any() else own
-    examples = np.zeros(codes.max() + 1, dtype=np.int64)
+    """Number the distinct rows from 0. Return each row's number, and an example of each.
+
+    Rows of more than 8 bytes are told apart by a 64-bit hash.
+    """
+    words = rows.view(np.uint64)
+    key = words[:, 0].copy()
+    for position in range(1, words.shape[1]):
+        for _ in range(2):
+            key *= np.uint64(0x9E3779B97F4A7C15)
+            key ^= key >> np.uint64(32)
+        key += words[:, position]
+    many = len(pd.unique(key[:2000])) > 1900
+    if many and np.diff(np.sort(key)).all():
+        return np.arange(len(key)), np.arange(len(key))
+    codes, values = pd.factorize(key, size_hint=len(key) if many else 2000)
+    examples = np.zeros(len(values), dtype=np.int64)
     examples[codes] = np.arange(len(codes))
     return codes, examples
 

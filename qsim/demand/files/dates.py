@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
 import pandas as pd
 
-from qsim.core.arrays import Floats
+from qsim.core.arrays import Floats, Ints
 from qsim.demand import vocabulary
 from qsim.demand.files import parsing
-from qsim.demand.files.column import Bytes, Column, distinct_rows
+from qsim.demand.files.column import Bytes, Column, distinct_rows, is_verbatim
 from qsim.demand.files.numbers import numbers
 from qsim.demand.files.table import Table
 from qsim.demand.notes import quote
@@ -56,7 +57,7 @@ def read_stamps(column: Column, table: Table, *, chosen: bool = False) -> Stamps
     if "stamps" not in column.parsed:
         column.parsed["stamps"] = _split(column)
     dates, seconds, offsets = column.parsed["stamps"]
-    seconds, offsets = seconds[column.codes], offsets[column.codes]
+    seconds, offsets = seconds[column.codes], None if offsets is None else offsets[column.codes]
     if column.kind == "stamp" and all(text[:10] in _NO_DATES for text in dates.sample):
         return Stamps(column, seconds=seconds)
     if column.kind == "clock":
@@ -67,34 +68,41 @@ def read_stamps(column: Column, table: Table, *, chosen: bool = False) -> Stamps
     days = _days(dates, table)[column.codes]
     if not (seconds > 0).any():
         return Stamps(column, days)
-    seconds = np.nan_to_num(seconds)  # spreadsheets leave out the time at midnight
-    distinct = pd.unique(offsets[~np.isnan(offsets)])
+    seconds[np.isnan(seconds)] = 0  # spreadsheets leave out the time at midnight
+    distinct = np.zeros(0) if offsets is None else pd.unique(offsets[~np.isnan(offsets)])
     if len(distinct) == 0 or (len(distinct) > 6 and (distinct <= 0).all()):  # ends of ranges
         return Stamps(column, days, seconds, 0 * seconds if column.named(vocabulary.UTC) else None)
     return Stamps(column, days, seconds, offsets)
 
 
-def _split(column: Column) -> tuple[Column, Floats, Floats]:
+def _split(column: Column) -> tuple[Column, Floats, Floats | None]:
     """Return the date, the seconds since midnight and the offset of each distinct text.
 
     Where many texts differ only in their digits, the time of day is read from all at once and
     replaced by 1:00:00. That leaves few distinct texts for `split_stamp`.
     """
-    rests: list[str] = []
+    rests: dict[str, int] = {}
+
+    def numbered(texts: Iterable[str]) -> Ints:
+        return np.array([rests.setdefault(text, len(rests)) for text in texts])
+
     codes, shifts = np.zeros(len(column.texts), dtype=np.int64), np.zeros(len(column.texts))
     for at, rows in column.by_shape():
         example = column.texts[at[0]]
-        clock = parsing.CLOCK.search(example) if example.isascii() and len(at) > 8 else None
+        clock = (
+            parsing.CLOCK.search(example) if len(at) > 8 and is_verbatim(rows[0], example) else None
+        )
         if clock is None or clock[2] is None or re.search("[ap]", example[clock.end() :], re.I):
-            codes[at] = len(rests) + np.arange(len(at))
-            rests += [column.texts[position] for position in at.tolist()]
+            own, examples = distinct_rows(rows)
+            codes[at] = numbered(column.texts[position] for position in at[examples].tolist())[own]
             continue
         hour, minute = (_digits(rows, *clock.span(group)) for group in (1, 2))
         second = np.zeros(len(at))
         if clock[3]:
             start, end = clock.span(3)
             second = _digits(rows, start, start + 2)
-            second += _digits(rows, start + 3, end) / 10.0 ** max(end - start - 3, 0)
+            if (places := min(end - start - 3, 15)) > 0:
+                second += _digits(rows, start + 3, start + 3 + places) / 10.0**places
         if clock[4]:
             hour = np.where(hour <= 12, hour % 12, hour - 12 * (clock[4] in "pP"))
         shifts[at] = (
@@ -103,22 +111,22 @@ def _split(column: Column) -> tuple[Column, Floats, Floats]:
         )
         rows[:, clock.end(1) - 1] = ord("1")
         own, examples = distinct_rows(rows)
-        codes[at] = len(rests) + own
-        rests += [row.tobytes().decode() for row in rows[examples]]
+        codes[at] = numbered(row.tobytes().rstrip(b"\0").decode() for row in rows[examples])[own]
     dates, seconds, offsets = zip(*map(parsing.split_stamp, rests), strict=True)
     times = np.array(seconds)[codes] + shifts
-    unread = ~(times <= DAY) & (shifts != 0)
-    named = Column.of(column.name, [*dates, "?"]).take(np.where(unread, len(dates), codes))
-    return named, np.where(unread, np.nan, times), np.array(offsets)[codes]
+    unread = np.flatnonzero(~(times <= DAY) & (shifts != 0))
+    times[unread], codes[unread] = np.nan, len(rests)
+    named = Column.of(column.name, [*dates, "?"]).take(codes)
+    return named, times, None if np.isnan(offsets).all() else np.append(offsets, np.nan)[codes]
 
 
 def _digits(rows: Bytes, start: int, end: int) -> Floats:
     """Return the number in some columns of each row, and set those columns to zeros."""
-    values = np.zeros(len(rows))
+    values = np.zeros(len(rows), dtype=np.int64 if end - start > 2 else np.uint8)
     for position in range(start, end):
-        values = 10 * values + (rows[:, position] - ord("0"))
-    rows[:, start:end] = ord("0")
-    return values
+        values = 10 * values + (rows[:, position] - np.uint8(ord("0")))
+        rows[:, position] = ord("0")
+    return values.astype(float)
 
 
 def format_day(day: int, calendar: str = "dates") -> str:
@@ -139,7 +147,7 @@ def day_number(year: int, month: int, day: int) -> float:
         return math.nan
 
 
-def _weekdays(texts: list[str]) -> Floats:
+def _weekdays(texts: Sequence[str]) -> Floats:
     found = map(parsing.weekday, texts)
     return np.array([math.nan if day is None else FIRST_MONDAY + day for day in found], dtype=float)
 
@@ -159,13 +167,14 @@ def _packed_fields(text: str) -> parsing.DateFields | None:
 
 def _days(column: Column, table: Table) -> Floats:
     fields = [parsing.date_fields(text) or _packed_fields(text) for text in column.texts]
-    readings = {order: np.array([_read_as(f, order) for f in fields]) for order in _ORDERS}
-    if all(found is None or len(found[1]) == 1 for found in fields):
-        _doubt_swapped(readings["ymd"], column, table)
-        return readings["ymd"][column.codes]
-    order = table.options.date_order or _likeliest_order(readings, column, table)
+    certain = all(found is None or len(found[1]) == 1 for found in fields)
+    orders = ["ymd"] if certain else _ORDERS
+    readings = {order: np.array([_read_as(f, order) for f in fields]) for order in orders}
+    order = "ymd"
+    if not certain:
+        order = table.options.date_order or _likeliest_order(readings, column, table)
+        table.notes.used["date order"] = f"{_ORDERS[order]} (--date-order {order})"
     _doubt_swapped(readings[order], column, table)
-    table.notes.used["date order"] = f"{_ORDERS[order]} (--date-order {order})"
     return readings[order][column.codes]
 
 

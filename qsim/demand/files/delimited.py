@@ -8,7 +8,7 @@ import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import islice, zip_longest
 
 import numpy as np
@@ -43,11 +43,13 @@ def read_delimited(content: bytes, options: Options, notes: Notes) -> Sheet:
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f'--delimiter is {quote(delimiter)}; give one character, or "tab"')
     notes.used["format"] = f"text separated by {_DELIMITERS.get(delimiter, quote(delimiter))}"
-    widths = {number: len(cells) for number, cells in islice(_rows(content, delimiter), 1000)}
+    top = dict(islice(_rows(content, delimiter), 1000))
+    widths = {number: len(cells) for number, cells in top.items()}
     height, columns = lines + (not content.endswith(b"\n")), None
-    if height > _MANY_LINES and delimiter.isascii() and widths:
+    if height > _MANY_LINES and delimiter.isascii() and top:
         check_size(max(widths.values()), height, len(content) // 2)
-        columns = _read_regular(content, delimiter, max(widths.values()), height)
+        longest = [len(max(cells, key=len)) for cells in zip_longest(*top.values(), fillvalue="")]
+        columns = _read_regular(content, delimiter, longest, height)
     if columns is not None:
         return Sheet(columns, np.arange(1, height + 1), delimiter, widths)
     return Sheet(*_read_any(content, delimiter), delimiter, widths)
@@ -91,25 +93,48 @@ def _find_delimiter(text: str) -> str:
     return next(mark for mark in shares if shares[mark] >= 0.9 * best) if best > 0.2 else ","
 
 
-def _read_regular(content: bytes, delimiter: str, width: int, height: int) -> list[Column] | None:
-    """Read with pandas's fast parser; None unless each line is a row of at most `width` cells."""
-    try:
+def _read_regular(
+    content: bytes, delimiter: str, longest: list[int], height: int
+) -> list[Column] | None:
+    """Read with pandas's fast parser; None unless each line is a row, no wider than the first rows.
+
+    Cells are read as bytes of a fixed width, set by the `longest` in the first rows. A column with
+    longer cells is read again, as strings.
+    """
+
+    def read(types: Mapping[int, object], only: list[int] | None = None) -> pd.DataFrame:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-            frame = pd.read_csv(
+            return pd.read_csv(
                 io.BytesIO(content),
                 sep=delimiter,
                 header=None,
-                names=range(width),
-                dtype=object,
+                names=range(len(longest)),
+                usecols=only,
+                dtype=types,
                 na_filter=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
             )
+
+    types = {
+        at: f"S{size // 8 * 8 + 8}" if size < 48 else object for at, size in enumerate(longest)
+    }
+    columns = {}
+    try:
+        if len(frame := read(types)) != height:
+            return None
+        for at, kind in types.items():
+            cells = np.ascontiguousarray(frame.pop(at), dtype=kind)
+            if kind is object:
+                columns[at] = Column.of("", cells)
+            elif not cells.view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any():
+                columns[at] = Column.of_bytes("", cells)
+        if cut := [at for at in types if at not in columns]:
+            frame = read(dict.fromkeys(cut, object), cut)
+            columns |= {at: Column.of("", frame.pop(at).to_numpy()) for at in cut}
     except (ValueError, pd.errors.ParserWarning):
         return None
-    if len(frame) != height:
-        return None
-    return [Column.of("", frame.pop(position).to_numpy()) for position in range(width)]
+    return [columns[at] for at in types]
 
 
 def _read_any(content: bytes, delimiter: str) -> tuple[list[Column], Ints]:

@@ -19,7 +19,7 @@ from qsim.demand.notes import Notes, quote
 TEMPORAL = {"stamp", "date", "clock", "weekday"}
 
 _UNIT_CELL = re.compile(r"[(\[].*[)\]]|-*|#|%|units?|[hms:]+|[ymd/.-]+", re.IGNORECASE)
-_TOP = 100
+_TOP = 80
 
 # Files that telephone systems write without a header.
 _QUEUE_LOG = ("time", "call id", "queue", "agent", "event")
@@ -34,7 +34,7 @@ def find_table(sheet: Sheet, header_row: int | None, notes: Notes) -> tuple[Shee
     """Return the named columns without the header or blank rows, and the cells above the header."""
     filled = np.zeros(len(sheet.rows), dtype=bool)
     for column in sheet.columns:
-        filled |= column.codes != (column.texts.index("") if "" in column.texts else -1)
+        filled |= ~column.holding("")
         if filled.all():
             break
     rows = np.flatnonzero(filled)

@@ -8,12 +8,11 @@ from itertools import islice
 from statistics import median
 
 import numpy as np
-import pandas as pd
 
 from qsim.core.arrays import Floats
 from qsim.demand import vocabulary
 from qsim.demand.files import parsing
-from qsim.demand.files.column import Column
+from qsim.demand.files.column import Column, is_verbatim
 from qsim.demand.files.table import Table
 from qsim.demand.notes import format_duration, quote
 from qsim.demand.questions import Choice, Undecided
@@ -44,12 +43,17 @@ def _distinct_numbers(column: Column, table: Table) -> Floats:
         table.notes.used["decimal mark"] = "comma (--decimal)"
     if point not in column.parsed:
         values = np.full(len(column.texts), np.nan)
-        if point == ".":
-            values[:] = pd.to_numeric(np.array(column.texts, dtype=object), errors="coerce")
         marks = str.maketrans({",": None, ".": None, " ": None, "'": None, point: "."})
-        for at in np.flatnonzero(np.isnan(values)).tolist():
-            if _is_numeric(text := column.texts[at]) and _WELL_FORMED[point].fullmatch(text):
-                values[at] = float(text.translate(marks))
+        for at, rows in column.by_shape():
+            if not _is_numeric(example := column.texts[at[0]]):
+                continue
+            if re.fullmatch(rf"-?\d+(?:[{point}]\d+)?", example) and is_verbatim(rows[0], example):
+                rows[rows == ord(point)] = ord(".")
+                values[at] = rows.view(f"S{rows.shape[1]}")[:, 0].astype(float)
+                continue
+            for position in at.tolist():
+                if _WELL_FORMED[point].fullmatch(text := column.texts[position]):
+                    values[position] = float(text.translate(marks))
         column.parsed[point] = np.where(np.abs(values) < _LARGEST, values, np.nan)
     return column.parsed[point]
 
@@ -60,9 +64,8 @@ def _is_numeric(text: str) -> bool:
 
 def _marked(column: Column) -> list[str]:
     """Return up to 1,000 of the numbers that have a point or a comma."""
-    marked = (text for text in column.texts if ("," in text or "." in text) and _is_numeric(text))
     if "marked" not in column.parsed:
-        column.parsed["marked"] = list(islice(marked, 1000))
+        column.parsed["marked"] = list(filter(_is_numeric, islice(column.with_marks(b".,"), 1000)))
     return column.parsed["marked"]
 
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from qsim.core import limits
 from qsim.core.arrays import Ints
@@ -25,7 +25,7 @@ class Sheet:
 
     `delimiter` is None unless the file is text, and `widths` has the number of cells in its first
     rows. `named` says that the columns have their names already. `epoch` is the year from which a
-    workbook counts its days.
+    workbook counts its days. `explain_blanks` searches the file for a cause of blank cells.
     """
 
     columns: list[Column]
@@ -34,6 +34,7 @@ class Sheet:
     widths: Mapping[int, int] = field(default_factory=dict)
     named: bool = False
     epoch: int = 1900
+    explain_blanks: Callable[[], str] = str
 
 
 def check_size(width: int, height: int, filled: int) -> None:
@@ -55,39 +56,59 @@ def from_frame(frame: pd.DataFrame) -> Sheet:
 
 def typed_column(name: str, values: Any) -> Column:
     """Return numbers, dates and other typed cells as a column of text."""
+    if not len(values):
+        return Column(name, [], np.zeros(0, dtype=np.int64))
+    if values.dtype.kind == "M" and getattr(values.dtype, "tz", None) is None:
+        return Column.of_bytes(name, _stamp_bytes(pd.DatetimeIndex(values)))
+    if values.dtype == object and (column := _mostly_stamps(name, np.asarray(values))):
+        return column
     try:
         codes, distinct = pd.factorize(values)
     except TypeError:  # lists and the like
         codes, distinct = pd.factorize(values.map(str))
-    if isinstance(distinct, pd.DatetimeIndex) and distinct.tz is None:
-        whole = (distinct == distinct.floor("s")).all()
-        texts = np.datetime_as_string(distinct.to_numpy(), "s" if whole else "us").tolist()
-    else:
-        texts = _texts(distinct.tolist())
-    column = Column.of(name, np.array([*texts, ""], dtype=object))
-    return column.take(codes)
-
-
-def _texts(values: Sequence[Any]) -> list[str]:
-    """Do as `cell_text` does, with the commonest cells written here for speed."""
-    return [
-        value
-        if (kind := type(value)) is str
-        else str(int(value))
-        if kind is int or (kind is float and value.is_integer() and -1e15 < value < 1e15)
-        else value.isoformat()
-        if kind is datetime and value.year > 1904
-        else cell_text(value)
-        for value in values
+    texts = [
+        f"{int(cell)}"
+        if type(cell) is float and cell.is_integer() and abs(cell) < 1e15
+        else cell_text(cell)
+        for cell in distinct.tolist()
     ]
+    return Column.of(name, np.array([*texts, ""], dtype=object)).take(codes)
+
+
+def _stamp_bytes(stamps: pd.DatetimeIndex) -> NDArray[np.bytes_]:
+    moments = stamps.to_numpy().astype("datetime64[us]")
+    whole = (moments == (seconds := moments.astype("datetime64[s]")))[stamps.notna()].all()
+    return np.where(stamps.isna(), b"", (seconds if whole else moments).astype("S32"))
+
+
+def _mostly_stamps(name: str, cells: NDArray[Any]) -> Column | None:
+    """Convert a workbook's column of timestamps all at once; None if it is not such a column."""
+    if (
+        sum(type(cell) is datetime and not cell.tzinfo for cell in cells[:: len(cells) // 50 + 1])
+        < 10
+    ):
+        return None
+    stamped = np.fromiter(map(type, cells), object, len(cells)) == datetime
+    try:
+        stamps = pd.DatetimeIndex(cells[stamped], dtype="datetime64[us]")
+    except (ValueError, TypeError):  # some have a time zone
+        return None
+    texts = np.array([cell_text(cell).encode(errors="replace") for cell in cells[~stamped]], "S")
+    if texts.itemsize > 64 or stamps.min().year <= 1904:
+        return None
+    joined = np.zeros(len(cells), f"S{max(32, texts.itemsize // 8 * 8 + 8)}")
+    joined[stamped], joined[~stamped] = _stamp_bytes(stamps), texts
+    return Column.of_bytes(name, joined)
 
 
 def cell_text(value: object) -> str:
     """Write a typed cell as text that can be read in only one way."""
+    if isinstance(value, str | int):
+        return str(value)
     if isinstance(value, float):
         text = "" if value != value else repr(float(value)).removesuffix(".0")
-        return text + "0" if re.fullmatch(r"\d+\.\d{3}", text) else text
-    if pd.isna(value) is True:
+        return text + "0" * (text[-4:-3] == "." and "e" not in text)  # not a thousands mark
+    if not isinstance(value, time | timedelta) and pd.isna(value) is True:
         return ""
     if isinstance(value, date) and value.year in (1900, 1904):
         value = _elapsed(value)

@@ -124,16 +124,14 @@ def _drop_non_data(table: Table) -> None:
     undated = np.all([c.empty for c in table.columns if c.kind in TEMPORAL] or [totals], axis=0)
     for column in table.columns:
         if repeats.any():
-            own = column.texts.index(column.name) if column.name in column.texts else -1
-            repeats &= (column.codes == own) | column.empty
+            repeats &= column.holding(column.name) | column.empty
         if column.kind != "text" or undated.any():
             totals |= column.test_words(_says_total) & (undated | (column.kind != "text"))
     table.drop(totals, "of totals")
     table.drop(repeats, "with no values, or repeating the header")
     first = table.columns[0]
-    if len(first.texts) < 100_000 and not (
-        first.sample and first.sample[len(first.sample) // 2][0] == "#"
-    ):
+    numbered = 2 * sum(text.startswith("#") for text in first.sample) >= len(first.sample)
+    if not numbered and any(first.with_marks(b"#")):
         table.drop(first.test(lambda text: text.startswith("# ")), "of comment")
 
 

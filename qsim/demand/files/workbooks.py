@@ -5,6 +5,8 @@ from __future__ import annotations
 import io
 import re
 import zipfile
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,9 @@ from qsim.demand.options import Options
 
 _MOST_INFLATION = 100  # real workbooks unpack to between 5 and 30 times their size
 _XLS_1904 = b"\x22\x00\x02\x00\x01\x00"  # the record Date1904, with the value 1
-_FAR_COLUMN = re.compile(rb' r="([A-Z]{2,3})\d')
-_NO_VALUE = re.compile(rb"(?:</f>|<f [^<>]*/>)(?:<v ?/>|<v></v>)?</c>")
+_SETTINGS = "xl/workbook.xml"
+_SHEET = re.compile(r"xl/worksheets/[^/]*\.xml")
+_NO_VALUE = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 
 
 def read_workbook(content: bytes, options: Options, notes: Notes) -> Sheet:
@@ -27,7 +30,7 @@ def read_workbook(content: bytes, options: Options, notes: Notes) -> Sheet:
 
     try:
         zipped = content.startswith(b"PK")
-        epoch = _inspect(content, notes) if zipped else 1900 + 4 * (_XLS_1904 in content[:8192])
+        epoch = _inspect(content) if zipped else 1900 + 4 * (_XLS_1904 in content[:8192])
         sheet = _choose_sheet(CalamineWorkbook.from_filelike(io.BytesIO(content)), options, notes)
         rows = sheet.to_python(skip_empty_area=False) if sheet.height else []
     except (InputError, KeyboardInterrupt):
@@ -38,8 +41,14 @@ def read_workbook(content: bytes, options: Options, notes: Notes) -> Sheet:
         raise InputError(
             f"this is not a readable workbook ({quote(str(error))}); save it again, or as CSV"
         ) from None
-    columns = [typed_column("", np.fromiter(cells, object)) for cells in zip(*rows, strict=True)]
-    return Sheet(columns, np.arange(1, len(rows) + 1), epoch=epoch)
+    cells = np.fromiter(chain.from_iterable(rows), object).reshape(len(rows), -1 if rows else 0)
+    columns = [typed_column("", column) for column in cells.T]
+    return Sheet(
+        columns,
+        np.arange(1, len(rows) + 1),
+        epoch=epoch,
+        explain_blanks=partial(_explain_blanks, content) if zipped else str,
+    )
 
 
 def check_unpacked(archive: zipfile.ZipFile, packed: int) -> None:
@@ -53,30 +62,44 @@ def check_unpacked(archive: zipfile.ZipFile, packed: int) -> None:
         )
 
 
-def _inspect(content: bytes, notes: Notes) -> int:
-    """Check what the reader does not, and return the year from which days are counted.
-
-    The reader holds every cell of the rectangle in use, and gives a blank for a formula whose
-    value was not stored.
-    """
-    epoch = 1900
+def _inspect(content: bytes) -> int:
+    """Check the sizes of a zipped workbook, and return the year from which it counts days."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         check_unpacked(archive, len(content))
-        for name in archive.namelist():
-            if name == "xl/workbook.xml":
-                epoch += 4 * bool(re.search(rb'date1904="(1|true)"', archive.read(name)))
-            elif re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
-                xml = archive.read(name)
-                last = re.match(rb'<row r="(\d+)', xml[xml.rfind(b"<row r=") :][:20])
-                far = max(_FAR_COLUMN.findall(xml), key=lambda c: (len(c), c), default=b"")
-                width = sum(26**at * (letter - 64) for at, letter in enumerate(far[::-1]))
-                check_size(width, int(last[1]) if last else 0, len(xml) // 40)
-                if (b"</f>" in xml) and _NO_VALUE.search(xml):
-                    notes.causes.append(
-                        "The workbook has formulas with no stored value, which read as blank. "
-                        "Open it in a spreadsheet program and save it, to store them."
-                    )
-    return epoch
+        for name in filter(_SHEET.fullmatch, archive.namelist()):
+            _check_extent(archive, name)
+        settings = archive.read(_SETTINGS) if _SETTINGS in archive.namelist() else b""
+    return 1904 if re.search(rb'date1904="(1|true)"', settings) else 1900
+
+
+def _check_extent(archive: zipfile.ZipFile, name: str) -> None:
+    """Refuse a sheet with a cell so far out that the reader's rectangle would not fit in memory."""
+    filled = archive.getinfo(name).file_size // 40
+    with archive.open(name) as stream:
+        declared = re.search(rb'<dimension ref="\w+:([A-Z]{1,3})(\d+)"', stream.read(4096))
+    if declared and _width(declared[1]) * int(declared[2]) <= 20 * filled:
+        return
+    xml = archive.read(name)  # the declared size is missing, or may count cells that are empty
+    last = re.match(rb'<row r="(\d+)', xml[xml.rfind(b"<row r=") :][:20])
+    width = max(map(_width, set(re.findall(rb'<c r="([A-Z]{2,3})', xml))), default=1)
+    check_size(width, int(last[1]) if last else 0, filled)
+
+
+def _width(letters: bytes) -> int:
+    return sum(26**at * (letter - ord("A") + 1) for at, letter in enumerate(letters[::-1]))
+
+
+def _explain_blanks(content: bytes) -> str:
+    """Say so if the workbook has formulas whose values were not stored."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if any(
+            _NO_VALUE.search(archive.read(n)) for n in filter(_SHEET.fullmatch, archive.namelist())
+        ):
+            return (
+                "The workbook has formulas with no stored value, which read as blank. Open it in "
+                "a spreadsheet program and save it, to store them."
+            )
+    return ""
 
 
 def _choose_sheet(book: Any, options: Options, notes: Notes) -> Any:
