@@ -58,6 +58,8 @@ class Servers:
     One that is not valid past the horizon keeps its last value.
     """
 
+    _known: float
+
     def __init__(self, curve: Curve, horizon: float | None) -> None:
         self.curve, self._horizon = curve, horizon or math.inf
         settles = _settles(curve)

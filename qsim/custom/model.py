@@ -27,6 +27,14 @@ class CustomModel:
     The other arguments are the keys of those names in a model file.
     """
 
+    function: Callable[..., Any]
+    parameters: dict[str, Any]
+    block_size: int
+    study: CustomStudy
+    """The question, with its durations as numbers."""
+    _arguments: dict[str, inspect.Parameter]
+    _takes_any: bool
+
     def __init__(
         self,
         function: Callable[..., Any],
@@ -94,7 +102,7 @@ class CustomModel:
             key: value if isinstance(value, int | float | str) else brief(value)
             for key, value in self.parameters.items()
         }
-        keys = self._keys | {"name": self._keys["name"] or name} | found
+        keys: dict[str, Any] = self._keys | {"name": self._keys["name"] or name} | found
         return CustomStudy(function=name, parameters=shown, **keys)
 
     def check_parameters(self) -> None:

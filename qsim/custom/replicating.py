@@ -155,7 +155,7 @@ def _own_frames(error: BaseException) -> list[tuple[str, int, str]]:
 
     SimPy raises a copy of the exception in a process, with the original as its cause.
     """
-    frames = []
+    frames: list[tuple[str, int, str]] = []
     cause: BaseException | None = error
     while cause and len(frames) < 10_000:
         for frame, line in traceback.walk_tb(cause.__traceback__):

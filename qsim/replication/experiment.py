@@ -1,7 +1,7 @@
 """An experiment: how a study's blocks are drawn, reduced to sums and turned into estimates."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -25,9 +25,18 @@ _HANKEL = np.add.outer(np.arange(1, 5), np.arange(1, 5))
 class Experiment:
     """Independent replications of a study over time or over customers."""
 
+    settled = True
+    """False for a steady state that the pilot runs did not reach."""
+
     def __init__(self, study: Study, sampler: Sampler) -> None:
         self.study, self.sampler, self.observer = study, sampler, Observer(study)
         self.block_size = sampler.block_size
+        members: dict[str, list[int]] = {}
+        for number, queue in enumerate(study.queues):
+            if queue.station != queue.name:
+                members.setdefault(queue.station, []).append(number)
+        self.classes = members
+        """The queues of each station that has classes."""
         self.counted = study.over != "customers" and bool(study.queue_names)
         self.events = self._expected_events() + len(study.points) * len(study.queue_names)
 
@@ -54,6 +63,9 @@ class Experiment:
         if sample.counts is not None:
             counts = self.observer.counts(sample)
             self._tally_counts(tally, counts)
+            if self.classes:
+                together = np.stack([counts[rows].sum(axis=0) for rows in self.classes.values()])
+                tally.record_histogram("frequencies by station", self._frequencies(together))
             ratios = self._ratios(sample, counts, block)
         else:
             ratios = _given_ratios(sample)
@@ -112,7 +124,8 @@ class Experiment:
         with np.errstate(all="ignore"):
             if self.counted:
                 found.series |= self._count_series(tally)
-                self._add_distributions(tally, found)
+                self._add_distributions(tally, "frequencies", self.study.queue_names, found)
+                self._add_distributions(tally, "frequencies by station", [*self.classes], found)
             for group in (name for name in tally.keys if name.startswith("flow")):
                 moments = intervals.moments(*_averaged(tally, group))
                 for key, name in itertools.product(tally.keys[group], ("mean", "variance")):
@@ -156,22 +169,23 @@ class Experiment:
         kinds: dict[Metric, list[int]] = {}
         for row, key in enumerate(keys):
             kinds.setdefault(self._metric(key, found), []).append(row)
-        series = {}
+        series: dict[int, Series] = {}
         for metric, rows in kinds.items():
             table = intervals.ratio(tally.arrays[name][rows], sizes[rows, None], metric)
             series |= {row: _row(table, place) for place, row in enumerate(rows)}
         return {key: series[row] for row, key in enumerate(keys)}
 
-    def _add_distributions(self, tally: Tally, found: Estimates) -> None:
-        if "frequencies.cells" not in tally.arrays:
+    def _add_distributions(
+        self, tally: Tally, group: str, names: Sequence[str], found: Estimates
+    ) -> None:
+        if f"{group}.cells" not in tally.arrays:
             return
-        histogram = tally.histogram("frequencies", CountHistogram)
-        names, points = self.study.queue_names, len(self.study.points)
+        histogram, points = tally.histogram(group, CountHistogram), len(self.study.points)
         low = histogram.low.reshape(-1, points)
         high = low + histogram.widths.reshape(-1, points)
         cells = points * float((high.max(axis=1) - low.min(axis=1)).sum())
         if not len(histogram.cells) or cells > histograms.MOST_CELLS:
-            found.notes.append("the distribution of the number present was too large to keep")
+            found.notes.append(f"the {group} of the number present were too many to keep")
             return
         for place, name in enumerate(names):
             rows = slice(place * points, (place + 1) * points)
@@ -186,8 +200,12 @@ class Experiment:
             pooled = None if weights is None else self._pooled(weights)
             yield key, Ratio(self._pooled(values), pooled)
 
+    def _frequencies(self, counts: Floats) -> CountHistogram:
+        """The histogram of `counts[queue, point, replication]` for each queue and output point."""
+        return CountHistogram.of(counts.reshape(-1, counts.shape[2]))
+
     def _tally_counts(self, tally: Tally, counts: Floats) -> None:
-        histogram = CountHistogram.of(counts.reshape(-1, counts.shape[2]))
+        histogram = self._frequencies(counts)
         tally.record_histogram("frequencies", histogram)
         if len(histogram.cells):
             centres, powers = np.zeros(counts.shape[:2]), np.zeros((*counts.shape[:2], 9))

@@ -8,7 +8,7 @@ import numpy as np
 
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
-from qsim.replication.simulator import GROUPS, Block, Durations
+from qsim.replication.simulator import GROUPS, Block, Durations, Numbers
 
 MOST_CELLS = 20_000_000
 """The largest table of counts that is kept."""
@@ -199,7 +199,7 @@ def _add_rows(total: Ints, starts: Ints, cells: Ints, widths: Ints) -> None:
 
 
 @kernel
-def _find_extent(values: Floats, rows: Ints, extent: Floats) -> None:
+def _find_extent(values: Floats, rows: Numbers, extent: Floats) -> None:
     for k in range(len(values)):
         x, row = values[k], np.uint32(rows[k])
         if row < len(extent):
@@ -214,7 +214,7 @@ def _find_extent(values: Floats, rows: Ints, extent: Floats) -> None:
 def _fill(
     values: Floats,
     bits: Ints,
-    rows: Ints,
+    rows: Numbers,
     ends: Ints,
     places: Ints,
     grid: Ints,

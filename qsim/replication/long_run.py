@@ -42,7 +42,7 @@ class LongRun(Experiment):
     def __init__(
         self, study: Study, simulator: Simulator, warm_up: WarmUp, times: Floats, log: bool
     ) -> None:
-        self.warm_up, self.times = warm_up, times
+        self.warm_up, self.times, self.settled = warm_up, times, warm_up.settled
         timed = study.replace(over="time", horizon=times[-1], times=times, warm_up=times[0])
         super().__init__(timed, simulator.prepare(timed, log=log, long_run=True))
         self.study = study
@@ -72,7 +72,7 @@ class LongRun(Experiment):
             f"dropped a warm-up of {dropped:,.6g} {unit}s from each replication, "
             f"and averaged over the next {kept:,.6g}"
         )
-        if not self.warm_up.settled:
+        if not self.settled:
             found.warn(
                 "the model had not settled in the longest pilot run, so the values may be biased "
                 "and the intervals too narrow; start it nearer its mean, or allow longer pilots "
@@ -100,9 +100,11 @@ class LongRun(Experiment):
     def _recentre(self, earlier: Tally) -> None:
         migration.move_centre(earlier, self.study, self.warm_up.centre)
 
+    def _frequencies(self, counts: Floats) -> CountHistogram:
+        return CountHistogram.of(counts[:, 1:].reshape(len(counts), -1))
+
     def _tally_counts(self, tally: Tally, counts: Floats) -> None:
-        pooled = counts[:, 1:].reshape(len(counts), -1)
-        tally.record_histogram("frequencies", CountHistogram.of(pooled))
+        tally.record_histogram("frequencies", self._frequencies(counts))
         d = np.subtract(counts[:, 1:].transpose(2, 0, 1), self.warm_up.centre[:, None], order="C")
         squares, points = d * d, d.shape[2]
         moments = d.sum(axis=2), np.vecdot(d, d), np.vecdot(squares, d), np.vecdot(squares, squares)

@@ -77,8 +77,8 @@ def move_centre(old: Tally, study: Study, centre: Floats) -> None:
         pairs[:, pair, 0] = (move @ products @ move.T)[[0, 1, 1, 2, 3], [3, 2, 3, 3, 3]]
     for queue, u in enumerate(shift):
         move = np.array([[math.comb(k, j) * u ** abs(k - j) for j in range(5)] for k in range(5)])
-        products = np.block([[n, first[queue]], [first[queue].T, second[queue, 0]]])
-        moved = move @ products @ move.T
+        powers = np.block([[n, first[queue]], [first[queue].T, second[queue, 0]]])
+        moved = move @ powers @ move.T
         first[queue, 0], second[queue, 0] = moved[0, 1:], moved[1:, 1:]
 
 

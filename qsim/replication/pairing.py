@@ -26,7 +26,8 @@ class Paired:
 
     def __init__(self, experiments: Sequence[Experiment]) -> None:
         self.experiments, self.study = experiments, experiments[0].study
-        self.block_size = min(experiment.block_size for experiment in experiments)
+        # Differences are taken about each block's mean, which needs two replications.
+        self.block_size = max(min(experiment.block_size for experiment in experiments), 2)
         self.events = sum(experiment.events for experiment in experiments)
         keys = dict.fromkeys(key for experiment in experiments for key in experiment.identity)
         self.identity = {k: " ".join(e.identity.get(k, "") for e in experiments) for k in keys}

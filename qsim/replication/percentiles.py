@@ -2,7 +2,7 @@
 
 Values within a replication are dependent, but groups of replications are not. Their spread gives
 an interval for the share of values below the estimate, which the pooled distribution turns into
-an interval for the percentile (Woodruff 1952).
+an interval for the percentile (Woodruff's method).
 """
 
 from collections.abc import Iterator, Mapping, Sequence

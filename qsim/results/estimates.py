@@ -110,10 +110,15 @@ class Estimates:
         self.totals[Key(queue, metric, other)] = Series(np.array([value], dtype=float))
 
     def add_distribution(self, queue: str, probabilities: ArrayLike, first: int = 0) -> None:
-        """Add `probabilities[point, k]`, the chance that `first + k` are present in a queue."""
-        names, points = self.study.queue_names, len(self.study.points)
+        """Add `probabilities[point, k]`, the chance that `first + k` are present in a queue.
+
+        A station with classes may have one too, for all its classes together.
+        """
+        names, points = (*self.study.queue_names, *self.study.stations), len(self.study.points)
         if queue not in names:
-            raise MethodError(f"unknown queue {brief(queue)}; {suggest(queue, names)}")
+            raise MethodError(
+                f"unknown queue {brief(queue)}; {suggest(queue, dict.fromkeys(names))}"
+            )
         table = np.atleast_2d(np.array(probabilities, dtype=float))
         if table.ndim != 2 or len(table) != points:
             raise MethodError(

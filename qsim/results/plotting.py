@@ -17,7 +17,7 @@ from qsim.core.errors import InputError, brief, suggest
 from qsim.model.study import Study
 from qsim.model.units import unit_name
 from qsim.results.estimates import END_TO_END, Key, Series
-from qsim.results.metrics import METRICS, TOTALS
+from qsim.results.metrics import METRICS, TOTALS, Metric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +47,12 @@ def axis_label(study: Study) -> str:
     return f"time ({unit_name(study.time_unit)}s{origin})" if study.time_unit else plain
 
 
+def quantity(study: Study, metric: Metric, text: str = "") -> str:
+    """The label for an axis of a metric's values, with the unit if it is a duration."""
+    timed = metric.is_duration and study.time_unit
+    return (text or metric.label) + (f" ({unit_name(timed)}s)" if timed else "")
+
+
 def axes(ax: "Axes | None") -> "Axes":
     """The axes given, or new ones in qsim's style."""
     if ax is not None:
@@ -68,7 +74,7 @@ def styled(ax: "Axes") -> "Axes":
 
 
 def draw(
-    study: Study, quantity: str, lines: Mapping[str, Series], ax: "Axes | None", bars: bool = False
+    study: Study, what: str, lines: Mapping[str, Series], ax: "Axes | None", bars: bool = False
 ) -> "Axes":
     """A line and a band for each series; for totals and in steady state, a bar and a whisker."""
     ax, bars = axes(ax), bars or study.over == "steady-state"
@@ -89,7 +95,7 @@ def draw(
         ax.set_xlabel(axis_label(study))
         if len(ax.lines) <= _MOST_IN_A_LEGEND:
             ax.legend(frameon=False)
-    (ax.set_xlabel if bars else ax.set_ylabel)(literal(quantity))
+    (ax.set_xlabel if bars else ax.set_ylabel)(literal(what))
     ax.set_title(literal(study.name), loc="left")
     return ax
 

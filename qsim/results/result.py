@@ -80,6 +80,8 @@ class Result:
     def distribution(self, queue: str | None = None) -> "pd.DataFrame":
         """The distribution of the number present, in one queue or in each.
 
+        A station with classes has one too, where the method knows it, if it is asked for by name.
+
         The columns are `queue, at, count, probability`. A count with probability 0 has no row.
         """
         if not self.distributions:
@@ -90,7 +92,8 @@ class Result:
         if queue is not None and queue not in self.distributions:
             advice = suggest(queue, self.distributions)
             raise InputError(f"there is no distribution for the queue {brief(queue)}; {advice}")
-        names = self.distributions if queue is None else [queue]
+        own = (name for name in self.distributions if name in self.study.queue_names)
+        names = own if queue is None else [queue]
         return tables.distribution(self.study, {name: self.distributions[name] for name in names})
 
     def metric(self, name: str) -> Metric:
@@ -115,7 +118,8 @@ class Result:
         keys = self.select(metric, queue, totals=totals)
         table = self.total_series if totals else self.series
         lines = {f"{plotting.label(key)} ({self.method})": table[key] for key in keys}
-        return plotting.draw(self.study, self.metric(metric).label, lines, ax, bars=totals)
+        what = plotting.quantity(self.study, self.metric(metric))
+        return plotting.draw(self.study, what, lines, ax, bars=totals)
 
     def to_csv(self, path: files.PathLike) -> None:
         """Write the table, with text kept from being read as spreadsheet formulas."""

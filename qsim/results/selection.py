@@ -34,9 +34,9 @@ class Grouped(NamedTuple):
 def screen(estimates: Sequence[Grouped], sign: int, confidence: float) -> list[bool]:
     """Whether each estimate may be the lowest, or with a `sign` of −1 the highest.
 
-    This is the subset selection of Nelson, Swann, Goldsman and Song (2001). One is dropped if
-    another beats it in a one-sided paired t-test. The true best faces k − 1 tests, each at a level
-    of (1 − `confidence`)/(k − 1), so it is kept with at least that confidence.
+    This is subset selection with Bonferroni's correction. One is dropped if another beats it in a
+    one-sided paired t-test. The true best faces k − 1 tests, each at a level of
+    (1 − `confidence`)/(k − 1), so it is kept with at least that confidence.
     """
     from scipy.special import stdtrit
 

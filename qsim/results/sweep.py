@@ -132,7 +132,8 @@ class Sweep:
         totals = baseline.is_total(metric)
         keys = baseline.select(metric, queue, totals=totals)
         key = next((key for key in keys if key.queue == END_TO_END), keys[0])
-        what = "difference from the baseline" if difference else baseline.metric(metric).label
+        text = "difference from the baseline" * difference
+        what = plotting.quantity(baseline.study, baseline.metric(metric), text)
         ax, quantity = plotting.axes(ax), f"{plotting.label(key)}: {what}"
         for changes, result, *differences in self.scenarios:
             own = result.total_series if totals else result.series

@@ -111,7 +111,7 @@ def common_method(
         if method not in (registry.AUTO, Custom.name) or options:
             raise InputError("a CustomModel simulates itself; give it no method and no options")
         return Custom(), []
-    notes = []
+    notes: list[str] = []
     if method == registry.AUTO:
         asked = [totals] if isinstance(totals, str) else list(totals)
         if plan.precision:

@@ -12,7 +12,7 @@ from qsim.replication import intervals, pairing, runner
 from qsim.replication.effort import expected_events
 from qsim.replication.experiment import Experiment
 from qsim.replication.plan import Plan
-from qsim.replication.simulator import Numbers, Replicator, Simulator
+from qsim.replication.simulator import GROUPS, Numbers, Replicator, Simulator
 from qsim.results.estimates import Key
 from qsim.results.result import Result
 from qsim.results.selection import Grouped
@@ -37,7 +37,7 @@ def simulate(model: Any, method: Replicator, plan: Plan, log: bool = False) -> R
         plan = dataclasses.replace(plan, replications=1)
     seed, start = plan.chosen_seed(), stopwatch.now()
     (experiment,), (hashed,) = _prepare([model], method, plan, seed, log)
-    most = runner.most_replications(experiment.study, method, plan)
+    most = _most_replications([experiment], method, plan)
     if log:
         rows = most * experiment.events / 2
         limits.check("rows", rows, "rows expected in the log", "ask for fewer replications")
@@ -65,7 +65,7 @@ def simulate_together(
         paired, method, plan, seed, " ".join(["sweep", *hashes]), paired.identity
     )
     found = blocks.run(
-        runner.most_replications(paired.study, method, plan),
+        _most_replications(experiments, method, plan),
         lambda tally: [each.estimates(tally.part(n)) for n, each in enumerate(experiments)],
     )
     errors: list[Errors] = []
@@ -102,6 +102,13 @@ def _prepare(
         _check_effort(study, method, plan)
     hashes = [fingerprint(study) if kept else "" for study in models]
     return runner.make_experiments(models, method, seed, log), hashes
+
+
+def _most_replications(experiments: Sequence[Experiment], method: Replicator, plan: Plan) -> int:
+    """By default, few runs are made of a model that has not settled, since each is very long."""
+    most = runner.most_replications(experiments[0].study, method, plan)
+    usual = plan.replications or plan.precision or all(each.settled for each in experiments)
+    return most if usual else min(most, GROUPS)
 
 
 def _check_effort(study: Study, simulator: Simulator, plan: Plan) -> None:

@@ -40,7 +40,7 @@ def test_one_engine_runs_every_scenario():
         horizon=1, service_rate=None, service={"dist": "gamma", "mean": 1, "scv": 1}
     )
     swept = qsim.sweep(study, vary, replications=20, seed=1)
-    assert {result.method for result in swept.results} == {"simpy"}
+    assert {result.method for result in swept.results} == {"events"}
 
 
 def test_the_command_writes_one_tidy_table_and_a_plot(command, tmp_path):
