@@ -35,7 +35,8 @@ def stored(folder: files.PathLike, key: str) -> Any:
 class Checkpoint:
     """`checkpoint.json` identifies the study, and each block is one NumPy archive of sums.
 
-    A format 1 folder becomes a format 2 folder that keeps its blocks and its block size.
+    A folder keeps the block size with which it was begun. One of format 1 becomes one of format 2,
+    and keeps its blocks.
     """
 
     def __init__(
@@ -60,8 +61,7 @@ class Checkpoint:
             manifest = wanted | earlier | {"format": FORMAT, _EARLIER: _digest(earlier)}
             manifest[_OPTIONS] = wanted[_OPTIONS] | found[_OPTIONS]
         manifest = manifest or wanted
-        if _EARLIER in manifest:
-            wanted[_BLOCK_SIZE] = manifest[_BLOCK_SIZE]
+        wanted[_BLOCK_SIZE] = manifest[_BLOCK_SIZE]
         self._check_same(manifest, wanted)
         self.block_size: int = wanted[_BLOCK_SIZE]
         self._owner, self._earlier_owner = _digest(wanted), manifest.get(_EARLIER)

@@ -11,13 +11,16 @@ import qsim
 
 VERSIONS = sorted(Path(__file__).parent.glob("[0-9]*"))
 pytestmark = pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
-KEYS, NUMBERS = ["queue", "other", "metric", "at"], ["value", "stderr", "ci_low", "ci_high"]
+NUMBERS = ["value", "stderr", "ci_low", "ci_high"]
 
 
 def assert_holds_the_stored_table(result, folder):
-    stored = pd.read_csv(folder / "table.csv", keep_default_na=False)
-    found = stored[KEYS].merge(result.table, how="left")
-    np.testing.assert_allclose(found[NUMBERS], stored[NUMBERS], rtol=1e-9, atol=1e-12)
+    for name in (path.stem for path in folder.glob("*.csv")):
+        stored = pd.read_csv(folder / f"{name}.csv").fillna({"other": ""})
+        table = result.distribution() if name == "distribution" else getattr(result, name)
+        numbers = [column for column in stored if column in (*NUMBERS, "probability")]
+        found = stored.drop(columns=numbers).merge(table, how="left")
+        np.testing.assert_allclose(found[numbers], stored[numbers], rtol=1e-9, atol=1e-12)
 
 
 def test_a_stored_result_opens_with_its_model(folder):
