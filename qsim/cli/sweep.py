@@ -89,7 +89,7 @@ def sweep(
         sweep_page(swept, judged, queue).save(path)
 
     try:  # a metric that turns out not to exist must not cost the files
-        summary.print_sweep(swept, metric or next(iter(metrics), None), queue, overall=not metric)
+        summary.print_sweep(swept, metric, queue, best)
         if best:
             summary.print_best(swept, best, queue)
             judged = best

@@ -1,7 +1,8 @@
 """The main figures of a result or a sweep as tables of text, for the terminal and for reports."""
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -81,13 +82,17 @@ def kind_of(result: Result, key: Key) -> Metric:
 def leading(result: Result, queues: Sequence[str]) -> Table:
     """Waits, service level, losses and utilisation, with a column for each of these rows."""
     study, rows = result.study, []
+    totals = {key: s for key, s in result.total_series.items() if not is_own(result, key)}
     for metric in _leading_metrics(result):
-        keys = [Key(queue, metric) for queue in queues]
-        found = [None if is_own(result, key) else result.total_series.get(key) for key in keys]
+        found = [totals.get(Key(queue, metric)) for queue in queues]
         values = np.array([series.value[0] for series in found if series])
-        if not np.isnan(values).all() and (metric not in _ONLY_IF_ANY or (values > 0).any()):
-            cells = (figure(result, k, s) if s else "" for k, s in zip(keys, found, strict=True))
-            rows.append([_title(study, metric), *cells])
+        if np.isnan(values).all() or (metric in _ONLY_IF_ANY and not (values > 0).any()):
+            continue
+        mean = "wait_mean" if metric.startswith("wait") else "flow_time_mean"
+        size = _largest(series for key, series in totals.items() if key.metric == mean)
+        pairs = zip(queues, found, strict=True)
+        cells = (figure(result, Key(queue, metric), series, size=size) for queue, series in pairs)
+        rows.append([_title(study, metric), *cells])
     return Table([span(study), *queues], rows)
 
 
@@ -101,7 +106,7 @@ def own_totals(result: Result) -> Table:
 
 
 def extremes(result: Result, queues: Sequence[str]) -> Table:
-    """The lowest, highest and last value of the main series; in steady state, the moments."""
+    """The lowest and highest value of the main series that vary; in steady state, the moments."""
     study, rows = result.study, []
     keys = [
         k for k in tables.ordered(study, result.series) if k.queue in queues or is_own(result, k)
@@ -111,20 +116,21 @@ def extremes(result: Result, queues: Sequence[str]) -> Table:
         rows = [[plotting.label(k), k.metric, figure(result, k, result.series[k])] for k in keys]
         return Table(["queue", "metric", "value"], [row for row in rows if row[2]])
     order = {metric: place for place, metric in enumerate(_OVER_TIME)}
+    with_last = study.over == "customers" or not result.replications
     for queue in dict.fromkeys(key.queue for key in keys):
         own = [k for k in keys if k.queue == queue and (k.metric in order or is_own(result, k))]
         for key in sorted(own, key=lambda key: order.get(key.metric, len(order))):
-            values = result.series[key].value
-            if np.isnan(values).all() or (key.metric in _ONLY_IF_ANY and not (values > 0).any()):
+            series = result.series[key]
+            if not (size := _largest([series])) and key.metric != "mean":
                 continue
             rows.append([plotting.label(key), key.metric])
-            for point in (np.nanargmin(values), np.nanargmax(values)):
-                text = figure(result, key, Series(values), int(point))
-                rows[-1] += [text, moment(study, study.points[point])]
-            rows[-1].append(figure(result, key, result.series[key], -1))
+            for point in (int(np.nanargmin(series.value)), int(np.nanargmax(series.value))):
+                when = moment(study, study.points[point])
+                rows[-1] += [figure(result, key, series, point, size=size), when]
+            rows[-1] += [figure(result, key, series, -1, size=size)] * with_last
     at = "customer" if study.over == "customers" else "at"
-    last = f"{at} {moment(study, study.points[-1])}" if rows else ""
-    return Table(["queue", "metric", "lowest", at, "highest", at, last], rows)
+    last = [f"{at} {moment(study, study.points[-1])}"] if rows and with_last else []
+    return Table(["queue", "metric", "lowest", at, "highest", at, *last], rows)
 
 
 def compared(swept: Sweep, queue: str | None, most: int) -> Table:
@@ -139,12 +145,13 @@ def compared(swept: Sweep, queue: str | None, most: int) -> Table:
         for key in dict.fromkeys(own + usual)
         if any((s := r.total_series.get(key)) and abs(s.value[0]) > 0 for r in swept.results)
     ][:most]
-    rows = [
-        [label(changes), *(figure(result, key, result.total_series.get(key)) for key in keys)]
-        for changes, result, *_ in swept.scenarios
-    ]
+    columns = [[label(scenario.changes) for scenario in swept.scenarios]]
+    for key in keys:
+        size = _largest(result.total_series.get(key) for result in swept.results)
+        columns.append([figure(r, key, r.total_series.get(key), size=size) for r in swept.results])
     titles = (key.metric if key in own else _LEADING[key.metric] for key in keys)
-    return Table([queue or "scenario", *titles], rows if keys else [])
+    heading = f"scenario, for {queue}" if len(names) > 1 else "scenario"
+    return Table([heading, *titles], list(zip(*columns, strict=True)) if keys else [])
 
 
 def differences(swept: Sweep, keys: Sequence[Key], totals: bool) -> Table:
@@ -152,15 +159,15 @@ def differences(swept: Sweep, keys: Sequence[Key], totals: bool) -> Table:
     averaged = not totals and swept.results[0].study.over != "steady-state"
     rows = []
     for key in keys:
+        found = [(r.total_series if totals else r.series).get(key) for r in swept.results]
         for number, (changes, result, *gaps) in enumerate(swept.scenarios):
-            if series := (result.total_series if totals else result.series).get(key):
+            if series := found[number]:
+                text = functools.partial(figure, result, key, point=-1, size=_largest(found))
                 known = series.value[~np.isnan(series.value)]
-                average = Series(known.mean(keepdims=True)) if len(known) else None
-                cells = [figure(result, key, average)] * averaged + [
-                    figure(result, key, series, -1)
-                ]
-                gap = figure(result, key, gaps[totals].get(key), -1, sign="+") if number else ""
-                rows.append([plotting.label(key), label(changes), *cells, gap])
+                average = text(Series(known.mean(keepdims=True))) if len(known) else ""
+                gap = text(gaps[totals].get(key), sign="+") if number else ""
+                cells = [*[average] * averaged, text(series), gap]
+                rows.append([plotting.label(key), label(changes), *cells])
     columns = ["average", "at the end"] if averaged else ["value"]
     return Table(["queue", "scenario", *columns, "less baseline"], rows)
 
@@ -168,50 +175,69 @@ def differences(swept: Sweep, keys: Sequence[Key], totals: bool) -> Table:
 def best(swept: Sweep, metric: str, queue: str | None) -> tuple[str, Table]:
     """The scenarios that `Sweep.best` keeps, under a sentence that says what that guarantees."""
     kept, name = swept.best(metric, queue), metric.removeprefix("-")
-    key, count = swept.key(name, queue), len(swept.scenarios)
-    first = swept.results[0]
-    averaged = "" if key in first.total_series else " on average over its points"
-    what = f"{'highest' if metric != name else 'lowest'} {name} of {key.queue}{averaged}"
-    if first.replications is None:
-        text = f"The {what}, by {first.method}, which reports no sampling error:"
-    else:
-        found = "is this one"
-        if len(kept) > 1:
-            found = f"is among these {len(kept)}, which cannot be told from the best"
-        text = (
-            f"The scenario with the {what} {found}.\nThis holds with 95% confidence, allowing for "
-            f"all comparisons among the {count} scenarios."
-        )
-    rows = []
+    key, first, rows = swept.key(name, queue), swept.results[0], []
     for number, value in zip(kept["scenario"], kept["value"], strict=True):
         changes, result, *_ = swept.scenarios[number - 1]
         series = result.total_series.get(key) or Series(np.array([value]))
-        rows.append([label(changes), figure(result, key, series)])
+        rows.append([label(changes), figure(result, key, series, size=kept["value"].abs().max())])
+    whose = "" if key.queue == END_TO_END else f" of {key.queue}"
+    averaged = "" if key in first.total_series else ", averaged over its points,"
+    text = f"The {'highest' if metric != name else 'lowest'} {name}{whose}{averaged} is "
+    if first.replications is None:
+        text += f"as follows, by {first.method}, which reports no sampling error."
+    else:
+        among = f"in one of these {len(rows)} scenarios, which cannot be told from the best"
+        text += (
+            f"{f'with {rows[0][0]}' if len(rows) == 1 else among}.\nThis holds with 95% "
+            f"confidence, allowing for multiple comparisons among {len(swept.scenarios)} scenarios."
+        )
     return text, Table(["scenario", name], rows)
 
 
-def figure(result: Result, key: Key, series: Series | None, point: int = 0, sign: str = "") -> str:
-    """A value with its unit, and the half-width of its 95% interval if replications differed."""
+def figure(
+    result: Result,
+    key: Key,
+    series: Series | None,
+    point: int = 0,
+    *,
+    sign: str = "",
+    size: float = 0.0,
+) -> str:
+    """A value with its unit, and the half-width of its 95% interval if replications differed.
+
+    A duration is given in the unit that suits `size`, or else itself.
+    """
     if series is None or math.isnan(value := float(series.value[point])):
         return ""
-    half = 0.0
+    half, metric = 0.0, kind_of(result, key)
     if series.stderr is not None and series.stderr[point] > 1e-9 * abs(value):
         _, _, low, high = (float(column[point]) for column in series if column is not None)
         half = max(high - value, value - low)
-    metric, size = kind_of(result, key), max(abs(value), half)
+    if (own := max(abs(value), half)) < 1e-9 * (1 if metric.high == 1 else size):
+        value = half = own = 0.0
     factor, unit = (100.0, "%") if metric.high == 1 else (1.0, "")
-    if metric.is_duration and result.study.time_unit and 0 < size < math.inf:
-        factor, unit = _scale(size, result.study.time_unit)
-    value, half, size = value * factor, half * factor, size * factor
-    if not (1e-4 <= size < 1e12 and half < math.inf):
-        return f"{value:{sign}.3g}{f' ± {half:.1g}' if half else ''}{unit}"
+    if metric.is_duration and result.study.time_unit and 0 < own < math.inf:
+        factor, unit = _scale(size if 0 < size < math.inf else own, result.study.time_unit)
+    return _with_digits(value * factor, half * factor, sign) + unit
+
+
+def _with_digits(value: float, half: float, sign: str) -> str:
+    """Four digits of the value, or as many as go with one or two of the half-width."""
+    if not 1e-4 <= (size := max(abs(value), half)) < 1e12:
+        return f"{value:{sign}.3g} ± {half:.1g}" if half else f"{value:{sign}.3g}"
     places = max(3 - math.floor(math.log10(size)), 0)
     if not half:
         text = f"{value:{sign},.{places}f}"
-        return (text.rstrip("0").rstrip(".") if places else text) + unit
-    first = -math.floor(math.log10(half))  # two digits of the half-width, or one if it is small
+        return text.rstrip("0").rstrip(".") if places else text
+    first = -math.floor(math.log10(half))
     places = max(min(places, first + 1), first, 0)
-    return f"{value:{sign},.{places}f} ± {half:,.{places}f}{unit}"
+    return f"{value:{sign},.{places}f} ± {half:,.{places}f}"
+
+
+def _largest(series: Iterable[Series | None]) -> float:
+    """The largest finite size of any of their values, or 0."""
+    sizes = np.abs(np.concatenate([[0.0], *(each.value for each in series if each)]))
+    return float(sizes[np.isfinite(sizes)].max())
 
 
 def moment(study: Study, t: float) -> str:
@@ -263,7 +289,7 @@ def _scale(duration: float, time_unit: str) -> tuple[float, str]:
     """The factor and the symbol of a unit that suits a duration: the model's own, if it is near."""
     own = unit_name(time_unit)
     seconds, name = abs(duration) * SECONDS[own], own
-    if duration and not 1 <= abs(duration) < 120:
+    if duration and not 1 <= abs(duration) < 1000:
         fitting = [unit for unit in ("minute", "hour", "day") if seconds >= 2 * SECONDS[unit]]
         name = fitting[-1] if fitting else "second"
     return SECONDS[own] / SECONDS[name], f" {_UNITS[name]}"

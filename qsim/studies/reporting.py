@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from qsim.results.sweep import Sweep, label
 
 _FIRST = ("wait_mean", "service_level", "abandon_probability", "blocking_probability", "mean")
 _MOST_COLUMNS, _MOST_LINES, _MOST_MOMENTS, _MOST_PAIRS = 6, 8, 24, 200
+_Kind = Literal["bars", "dots"]
 _TOGETHER = "every queue"
 _INTERVALS = "±, bands and whiskers show 95% intervals."
 
@@ -23,6 +25,7 @@ _INTERVALS = "±, bands and whiskers show 95% intervals."
 def result_page(result: Result) -> Page:
     page = _start(result, result.seconds, result.warnings)
     study, names = result.study, overview.rows_of(result)
+    options: dict[tuple[str, ...], Chart] = {}
     if result.total_series:
         page.heading("Totals")
         _table(page, overview.own_totals(result))
@@ -32,26 +35,21 @@ def result_page(result: Result) -> Page:
         _table(page, overview.Table(headings, rows))
     if result.series and study.over != "steady-state":
         page.heading("Over time" if study.over == "time" else "By customer")
-        options = {}
         for metric, keys in _by_metric(result, result.series).items():
-            lines = {plotting.label(key): [(result, result.series[key])] for key in keys}
+            name, title = _name(result, metric), result.metric(metric).label
+            lines = [_line(plotting.label(key), result, result.series[key]) for key in keys]
             if 1 < len(keys) <= _MOST_LINES:
-                traces = [_line(name, *line) for name, (line,) in lines.items()]
-                options[_name(result, metric), _TOGETHER] = _over_time(result, keys[0], traces)
-            for key, (name, (line,)) in zip(keys, lines.items(), strict=True):
-                options[_name(result, metric), name] = _over_time(result, key, [_line(name, *line)])
+                options[name, _TOGETHER] = _over_time(result, keys[0], lines, title)
+            for key, line in zip(keys, lines, strict=True):
+                options[name, line.name] = _over_time(result, key, [line], title)
         page.choice(["metric", "queue"], options)
     if result.total_series and (len(names) > 1 or not result.series or study.over != "time"):
         page.heading("Totals by queue" if names else "Totals as charts")
-        page.choice(
-            ["total"],
-            {
-                (_name(result, metric),): _bars(
-                    result, keys[0], {plotting.label(key): result.total_series[key] for key in keys}
-                )
-                for metric, keys in _by_metric(result, result.total_series).items()
-            },
-        )
+        options = {}
+        for metric, keys in _by_metric(result, result.total_series).items():
+            totals = {plotting.label(key): result.total_series[key] for key in keys}
+            options[_name(result, metric),] = _bars(result, keys[0], totals, "bars")
+        page.choice(["total"], options)
     _distributions(page, result)
     with page.folded(
         "Other moments" if study.over == "steady-state" else "Lowest and highest values"
@@ -69,7 +67,7 @@ def sweep_page(swept: Sweep, best: str | None = None, queue: str | None = None) 
         page.text(text, "lead")
         _table(page, table)
     page.heading("Scenarios")
-    page.text(f"Differences are from the baseline, {label(swept.scenarios[0].changes)}.", "quiet")
+    page.text(f"The baseline is {label(swept.scenarios[0].changes)}.", "quiet")
     _table(page, overview.compared(swept, queue, _MOST_COLUMNS))
     if first.series and first.study.over != "steady-state":
         page.heading("Over time" if first.study.over == "time" else "By customer")
@@ -83,32 +81,28 @@ def sweep_page(swept: Sweep, best: str | None = None, queue: str | None = None) 
 
 def _scenario_charts(swept: Sweep, totals: bool) -> dict[tuple[str, ...], list[Chart]]:
     """For each metric and queue, its values in the scenarios and their paired differences."""
-    first, options = swept.results[0], {}
-    steady = first.study.over == "steady-state"
-    tabled = [
-        (result.series | dict(result.total_series), {**series, **overall})  # type: ignore[operator]
-        if steady
-        else (result.total_series, overall)
-        if totals
-        else (result.series, series)
-        for _, result, series, overall in swept.scenarios
-    ]
-    for metric, keys in _by_metric(
-        first, {k: s for own, _ in tabled for k, s in own.items()}
-    ).items():
+    first, options = swept.results[0], dict[tuple[str, ...], list[Chart]]()
+
+    def chosen(series: Mapping[Key, Series], overall: Mapping[Key, Series]) -> Mapping[Key, Series]:
+        if first.study.over == "steady-state":
+            return {**series, **overall}
+        return overall if totals else series
+
+    named = [(label(scenario.changes), scenario) for scenario in swept.scenarios]
+    values = [(n, s.result, chosen(s.result.series, s.result.total_series)) for n, s in named]
+    gaps = [(n, s.result, chosen(s.differences, s.total_differences)) for n, s in named[1:]]
+    every = {key: series for _, _, table in values for key, series in table.items()}
+    for metric, keys in _by_metric(first, every).items():
         for key in sorted(keys, key=lambda key: key.queue != END_TO_END or bool(key.other)):
-            charts = []
-            for side, title in enumerate(("", "Difference from the baseline")):
-                found = [
-                    (label(scenario.changes), scenario.result, sides[side][key])
-                    for scenario, sides in list(zip(swept.scenarios, tabled, strict=True))[side:]
-                    if key in sides[side]
-                ]
+            charts = options[_name(first, metric), plotting.label(key)] = []
+            title = f"{plotting.label(key)}: {first.metric(metric).label}"
+            for side, text in ((values, title), (gaps, "difference from the baseline")):
+                found = [(name, result, table[key]) for name, result, table in side if key in table]
                 if found and totals:
-                    charts.append(_bars(first, key, {n: s for n, _, s in found}, title))
+                    kind: _Kind = "bars" if side is values else "dots"
+                    charts.append(_bars(first, key, {n: s for n, _, s in found}, kind, text))
                 elif found:
-                    charts.append(_over_time(first, key, [_line(*each) for each in found], title))
-            options[_name(first, metric), plotting.label(key)] = charts
+                    charts.append(_over_time(first, key, [_line(*each) for each in found], text))
     return options
 
 
@@ -131,7 +125,7 @@ def _finish(page: Page, result: Result) -> None:
 
 
 def _distributions(page: Page, result: Result) -> None:
-    study, options = result.study, {}
+    study, options = result.study, dict[tuple[str, ...], Chart]()
     for queue, (table, first) in result.distributions.items():
         counts = first + np.arange(table.shape[1])
         fullest = int((table @ counts).argmax())
@@ -173,29 +167,30 @@ def _name(result: Result, metric: str) -> str:
     return text if text == metric or split_percentile(metric) else f"{text} ({metric})"
 
 
-def _axis(result: Result, key: Key, from_zero: bool) -> Axis:
+def _axis(result: Result, key: Key) -> Axis:
     metric, unit = overview.kind_of(result, key), result.study.time_unit
     if metric.is_duration:
-        return Axis(f"{unit_name(unit)}s" if unit else "time", from_zero=from_zero)
-    return Axis(percent=metric.high == 1, from_zero=from_zero and metric.low == 0)
+        return Axis(f"{unit_name(unit)}s" if unit else "time", from_zero=True)
+    return Axis(percent=metric.high == 1, from_zero=metric.low == 0)
 
 
 def _line(name: str, result: Result, series: Series) -> Trace:
     return Trace(name, result.study.points, series.value, low=series.ci_low, high=series.ci_high)
 
 
-def _over_time(result: Result, key: Key, traces: Sequence[Trace], title: str = "") -> Chart:
-    title = title or result.metric(key.metric).label
-    return Chart(title, traces, time_axis(result.study), _axis(result, key, from_zero=True))
+def _over_time(result: Result, key: Key, traces: Sequence[Trace], title: str) -> Chart:
+    return Chart(title, traces, time_axis(result.study), _axis(result, key))
 
 
-def _bars(result: Result, key: Key, totals: Mapping[str, Series], title: str = "") -> Chart:
+def _bars(
+    result: Result, key: Key, totals: Mapping[str, Series], kind: _Kind, title: str = ""
+) -> Chart:
     value, _, low, high = np.array(
         [[np.nan if part is None else part[0] for part in series] for series in totals.values()]
     ).T
     name = result.metric(key.metric).label
-    trace = Trace(name, value, list(totals), "dots" if title else "bars", low=low, high=high)
-    return Chart(title or name, [trace], _axis(result, key, from_zero=True))
+    trace = Trace(name, value, list(totals), kind, low=low, high=high)
+    return Chart(title or name, [trace], _axis(result, key))
 
 
 def _table(page: Page, table: overview.Table) -> None:

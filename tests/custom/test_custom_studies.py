@@ -160,4 +160,4 @@ def test_the_commands_take_a_model_or_a_function(command, tmp_path):
     words = ["--vary", "mean=0,9,-9", "--best", "-x", "--plot", "s.png", "--seed", 1]
     done = command("sweep", f"{FILE}:noisy", *words)
     assert done.returncode == 0, done.stderr
-    assert "mean=9" in done.stdout.partition("highest x of all is this one")[2]
+    assert "The highest x is with mean=9." in done.stdout
