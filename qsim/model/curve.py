@@ -19,7 +19,7 @@ from qsim.model.expressions.functions import Elementwise
 from qsim.model.expressions.tracing import Bounder, trace
 from qsim.model.keys import check_keys, located
 from qsim.model.timeline import Timeline, tidy
-from qsim.model.units import duration, number
+from qsim.model.units import duration, durations, number
 
 CurveLike: TypeAlias = float | str | Mapping[str, Any] | Callable[[Any], Any]
 Kind: TypeAlias = Literal["rate", "count", "probability", "duration"]
@@ -224,14 +224,14 @@ def _steps(spec: Mapping[str, Any], kind: Kind, time_unit: str | None) -> Curve:
             raise ModelError(f"expected a list of numbers, not {brief(spec[key])}", key)
     limits.check("curve_pieces", len(spec["at"]), "steps in a curve")
     with located("at"):
-        at = np.array([duration(time, time_unit) for time in spec["at"]])
+        at = np.array(durations(spec["at"], time_unit))
         if at[0] < 0 or (np.diff(at) <= 0).any():
             raise ModelError("the times must rise, from 0 or later; sort them and drop repeats")
     with located("values"):
         if len(spec["values"]) != len(at):
             raise ModelError(f"{len(spec['values'])} values for {len(at)} times; give one for each")
         if kind == "duration":
-            given = [duration(value, time_unit) for value in spec["values"]]
+            given = durations(spec["values"], time_unit)
         else:
             given = [math.inf if v == "inf" else number(v, infinite=True) for v in spec["values"]]
         values = _checked(np.array(given), kind, at)

@@ -15,7 +15,7 @@ from qsim.model.curve import Curve, Scaled, make_curve
 from qsim.model.keys import Table, check_keys, located
 from qsim.model.laws import basic, derived, families, from_scipy
 from qsim.model.laws.families import DURATIONS, FAMILIES, MODIFIERS
-from qsim.model.units import duration, number
+from qsim.model.units import duration, durations, number
 
 _SCIPY = "scipy"
 _COUNTS = ("poisson", "negative-binomial")
@@ -287,7 +287,7 @@ def _read(spec: object, time_unit: str | None) -> Distribution:
             if key in DURATIONS and (key, value) != ("high", math.inf):
                 parameters[key] = duration(value, time_unit)
             elif key == "values" and isinstance(value, list | tuple):
-                parameters[key] = [duration(item, time_unit) for item in value]
+                parameters[key] = durations(value, time_unit)
     return Distribution(**parameters)
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
@@ -69,5 +69,10 @@ def freeze(value: Any, depth: int = 0) -> Any:
     if hasattr(value, "tolist"):
         return freeze(value.tolist(), depth + 1)
     if isinstance(value, list | tuple | range):
-        return tuple(freeze(item, depth + 1) for item in value)
+        return tuple(value if are_numbers(value) else (freeze(x, depth + 1) for x in value))
     return value
+
+
+def are_numbers(values: Iterable[object]) -> bool:
+    """Whether all are Python's own numbers. Long lists of those are handled at once."""
+    return set(map(type, values)) <= {int, float}

@@ -9,7 +9,7 @@ from qsim.model.distribution import Distribution, make_distribution, make_servic
 from qsim.model.keys import Table, dotted, located
 from qsim.model.queue import Queue, ServerPool
 from qsim.model.spec import CustomerClass, Pool, QueueSpec, Station
-from qsim.model.units import duration, number
+from qsim.model.units import durations, number
 
 _ALTERNATIVES = (
     ("arrival_rate", "interarrival", "arrival_times", "arrivals"),
@@ -301,7 +301,7 @@ class _Resolver:
         if spec.arrival_times is None:
             return None
         with located("arrival_times"):
-            times = sorted(duration(time, self.time_unit) for time in spec.arrival_times)
+            times = sorted(durations(spec.arrival_times, self.time_unit))
             if times and times[0] < 0:
                 raise ModelError(f"{times[0]:g} is before the start; give times of 0 or later")
         return tuple(times)

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, SkipValidation
 from qsim.core.errors import LimitError, ModelError, brief, suggest
 from qsim.model.curve import CurveLike
 from qsim.model.distribution import Distribution
-from qsim.model.keys import Table, check_keys, dotted, freeze
+from qsim.model.keys import Table, are_numbers, check_keys, dotted, freeze
 from qsim.model.laws import from_scipy
 
 _SYNONYMS = {"fifo": "fcfs", "lcfs": "lifo", "ps": "processor-sharing"}
@@ -140,7 +140,9 @@ def _plain(value: Any) -> Any:
         return from_scipy.frozen(value)
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, tuple | list) else value
+    if isinstance(value, tuple | list):
+        return list(value if are_numbers(value) else map(_plain, value))
+    return value
 
 
 def _translated(error: Any) -> Exception:

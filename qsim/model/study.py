@@ -23,7 +23,7 @@ from qsim.model.queue import Queue, ServerPool
 from qsim.model.resolving import resolve_pools, resolve_queues
 from qsim.model.spec import DistributionSpec, Duration, Pool, Spec, Station, Whole
 from qsim.model.timeline import Timeline, tidy
-from qsim.model.units import duration, number, unit_name
+from qsim.model.units import duration, durations, number, unit_name
 from qsim.model.wall_clock import clock_text, wall_clock
 
 _NEEDS = {"time": "horizon", "customers": "customers"}
@@ -169,7 +169,7 @@ class Study(Spec):
             points = np.array([np.nan])
         elif self.times is not None:
             limits.check("points", len(self.times), "output times")
-            points = np.unique(tidy([duration(time, self.time_unit) for time in self.times]))
+            points = np.unique(tidy(durations(self.times, self.time_unit)))
         else:
             step = self.step or (1 if self.clock == "discrete" else self.end / _DEFAULT_STEPS)
             limits.check("points", self.end / step, "output times", "lengthen the step")

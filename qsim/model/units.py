@@ -4,8 +4,11 @@ import datetime
 import math
 import numbers
 import re
+from collections.abc import Sequence
+from typing import Any
 
 from qsim.core.errors import ModelError, brief, suggest
+from qsim.model.keys import are_numbers
 
 SECONDS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": 86400.0, "week": 604800.0}
 
@@ -69,3 +72,10 @@ def duration(value: object, time_unit: str | None) -> float:
             'add a top-level key such as time_unit = "minute"'
         )
     return number(seconds / SECONDS[unit_name(time_unit)])
+
+
+def durations(values: Sequence[Any], time_unit: str | None) -> list[float]:
+    """Each of the values as a duration."""
+    if are_numbers(values) and all(-1e308 < value < 1e308 for value in values):
+        return list(map(float, values))
+    return [duration(value, time_unit) for value in values]

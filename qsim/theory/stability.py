@@ -309,7 +309,9 @@ def _service_with_restarts(law: Distribution, pool: ServerPool) -> float:
     """A lower bound on the mean time in service, counting attempts that a breakdown cuts short."""
     if not pool.breakdowns or pool.when_servers_drop != "restart" or law.is_exponential:
         return law.mean
-    if not (up := pool.breakdowns[0]).is_exponential:
+    if law.ppf(0) > (up := pool.breakdowns[0]).isf(0):
+        return math.inf
+    if not up.is_exponential:
         return law.mean * _ages(law)  # a new draw can be shorter than the rest of the old one
     # An upper sum for the chance that an attempt ends before the next breakdown.
     finishes = law.cdf(up.ppf(np.arange(1, _LEVELS + 1) / _LEVELS)).mean()

@@ -123,6 +123,13 @@ def test_a_station_that_nobody_has_to_join_is_stable_but_can_overload_the_next(k
         check_stable(steady(stations, 10))
 
 
+def test_a_service_that_always_restarts_before_it_ends_is_unstable():
+    breakdowns = {"up": fixed(5), "down": fixed(1)}
+    station = desk(service=fixed(10), breakdowns=breakdowns, when_servers_drop="restart")
+    with pytest.raises(qsim.ModelError, match="never leave"):
+        check_stable(steady({"a": station}, 0.01))
+
+
 def test_pools_are_stable_exactly_when_every_set_of_them_can_do_its_own_work():
     rng = np.random.default_rng(5)
     outcomes = set()
