@@ -121,6 +121,11 @@ def test_counts_stay_counts():
     assert not Distribution("poisson", mean=3, shift=0.5).is_count
 
 
+def test_a_count_with_too_many_values_to_list_is_refused_at_once():
+    with pytest.raises(qsim.LimitError, match="values of a count"):
+        Distribution("negative-binomial", mean=7.5, variance=1e15, high=100)
+
+
 def test_a_name_is_a_plain_family_only_if_the_law_is():
     assert Distribution("exponential", mean=1, shift=0, low=0, high=math.inf).is_exponential
     assert Distribution("gamma", mean=2, sd=1) == Distribution("gamma", mean=2, scv=0.25)

@@ -171,9 +171,11 @@ def places(table, path=()):
 DOCUMENTS = [
     tomllib.loads(CLEAN),
     *(truth.model(n).to_dict() for n in ("priority", "ward", "tandem")),
+    *(qsim.example(n).to_dict() for n in ("two-skills", "stroke-pathway", "treatment-centre")),
 ]
 KEYS = sorted(
     {*qsim.Station.model_fields, *qsim.Study.model_fields, "at", "period", "dist", "mean", "scv"}
+    | {"sd", "shift", "low", "high", "mode", "parts", "weights", "values", "up", "down"}
 )
 junk = st.recursive(
     st.one_of(
@@ -182,6 +184,8 @@ junk = st.recursive(
         st.sampled_from([10**400, 10**15, 1e-300, 1e300]),
         st.floats(),
         st.dates(),
+        st.times(),
+        st.sampled_from(["normal", "mixture", "block", {"dist": "deterministic", "mean": 0}]),
         st.text(max_size=4),
         st.sampled_from(["t", "3 min", "inf", "discrete", "steady-state", "weibull", "empirical"]),
     ),

@@ -119,8 +119,9 @@ class Truncated:
         least, most = base.support()
         self.base, self.low, self.high = base, max(low, least), min(high, most)
         bounds = np.array([self.low, self.high], dtype=float)
-        self._below, self._above = base.cdf(bounds), base.sf(bounds)
-        self.mass = max(float(self._from_low(bounds)[1]), 0.0)
+        with np.errstate(over="ignore"):
+            self._below, self._above = base.cdf(bounds), base.sf(bounds)
+            self.mass = max(float(self._from_low(bounds)[1]), 0.0)
 
     def rvs(self, size: Any, random_state: np.random.Generator) -> Any:
         return self.ppf(np.asarray(random_state.random(size)))
@@ -230,6 +231,7 @@ class Mixture:
         return values
 
 
+@np.errstate(over="ignore")
 def _least(holds: Callable[[Floats], Bools], guesses: Sequence[Floats]) -> Floats:
     """The least number at which a test holds, between the smallest and the largest guess.
 

@@ -85,8 +85,13 @@ def as_atoms(law: Any) -> Atoms:
     """A discrete law as a list of values, without tails of probability below 1e-15."""
     if isinstance(law, Atoms):
         return law
+    what, advice = "values of a count", "use a continuous distribution"
+    mean, variance = mean_and_variance(law)
+    # SciPy's search for a far quantile of a very long tail may not end.
+    if variance > 1e4 * mean and law.sf(mean + limits.limit("states")) > _TAIL:
+        limits.check("states", limits.limit("states") + 1, f"or more {what}", advice)
     least, most = law.ppf(np.array([_TAIL, 1 - _TAIL]))
-    limits.check("states", most - least, "values of a count", "use a continuous distribution")
+    limits.check("states", most - least, what, advice)
     steps = np.arange(round(most - least) + 1)
     # Half a step keeps values that are not whole clear of rounding; whole ones need no help.
     cuts = least + steps + (0.5 if least % 1 else 0)
