@@ -81,7 +81,7 @@ class Describer:
         links = np.zeros((len(study.queues),) * 2, dtype=bool)
         links[network.route_target, network.route_source] = True
         given = [bool(queue.initial or queue.arrival_times) for queue in study.queues]
-        self.entries = (flows.outside > 0).any(axis=0) | given
+        self.entries = flows.outside.max(axis=0) + given > 0
         self.reached = reaching(links, self.entries)
 
     def boxes(self) -> list[Box]:
@@ -93,7 +93,7 @@ class Describer:
 
     def _station(self, numbers: list[int]) -> Box:
         first = self.study.queues[numbers[0]]
-        box, has_classes = Box(is_entry=self.entries[numbers].any()), first.name != first.station
+        box, has_classes = Box(is_entry=any(self.entries[numbers])), first.name != first.station
         box.add(first.station, "title", inlet="" if has_classes else first.name)
         pools = [self.pools[name] for name in first.pools]
         if pools[0].shared:

@@ -6,7 +6,7 @@ import math
 import textwrap
 import unicodedata
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from qsim.core.errors import InputError, brief
 from qsim.diagram import loads
@@ -86,7 +86,7 @@ class _Canvas:
         fits = _LONGEST_SIDE / max(width, height), math.sqrt(_LARGEST_AREA / width / height)
         self.scale = min(1.0, *fits)
         self.ax = plotting.axes(None)
-        self.figure: Any = self.ax.figure
+        self.figure = cast("Figure", self.ax.figure)
         self.figure.set_layout_engine("none")
         self.figure.set_size_inches(width * self.scale / 72, height * self.scale / 72)
         self.ax.set(position=(0, 0, 1, 1), xlim=across, ylim=down[::-1])

@@ -112,7 +112,7 @@ def _leading_to(stations: Sequence[Node], routes: Sequence[Arrow]) -> dict[Node,
     entrances = [k for node, k in number.items() if node.box and node.box.is_entry] or [0]
     depth = csgraph.dijkstra(links, indices=entrances, min_only=True)
     onward = (links > 0) & ((loop[:, None] != loop) | (depth[:, None] < depth))
-    return {node: [stations[j] for j in np.flatnonzero(onward[:, k])] for node, k in number.items()}
+    return {node: list(itertools.compress(stations, onward[:, k])) for node, k in number.items()}
 
 
 def _link(arrow: Arrow, lanes: list[Node], columns: list[list[Node]]) -> None:

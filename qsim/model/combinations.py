@@ -155,12 +155,11 @@ def _check_instant_loops(queues: Sequence[Queue], network: Network) -> None:
     limited = np.array([queue.has_room_limit for queue in queues])
     held = (network.stays & limited)[target] & (network.station[source] != network.station[target])
     chances = network.timeline.samples()[1][..., network.route_probability]
-    chances = np.unique(chances.reshape(-1, len(source)), axis=0) if len(source) else ()
-    for chance in chances:
+    for chance in np.unique(chances.reshape(-1, len(source)), axis=0) if len(source) else ():
         looping = instant.copy()
         while True:  # drop the visits after which a customer may get out of the loop
             inside = np.zeros(looping.shape)
-            np.add.at(inside, (kind, source), chance * (held | looping.any(axis=0)[target]))
+            np.add.at(inside, (kind, source), chance * (held | looping[:, target].any(axis=0)))
             if (looping == (looping := looping & (inside > 1 - 1e-9))).all():
                 break
         for abandons, number in np.argwhere(looping):

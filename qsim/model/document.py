@@ -22,7 +22,7 @@ _KEY_PART = re.compile(r"""\s*(?:("(?:[^"\\]|\\["\\])*")|'([^']*)'|([^."']+?))\s
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*){24}""")
 
 _TEXT_OR_SPACE = re.compile(
-    r"""(#.*|"{3}(?:[^\\]|\\[\s\S])*?(?:"{3,5}|\Z)|'{3}[\s\S]*?(?:'{3,5}|\Z)"""
+    r"""(#.*|"{3}(?:[^\\]|\\[\s\S]?)*?(?:"{3,5}|\Z)|'{3}[\s\S]*?(?:'{3,5}|\Z)"""
     r"""|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?)"""
     r"|[\xa0\u2000-\u200b\u202f\u205f\u2060\u3000\ufeff]"
 )
@@ -64,7 +64,8 @@ def flatten(document: Mapping[str, Any]) -> dict[str, Any]:
 def nest(keys: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `flatten`."""
     top = {key: keys[key] for key in TOP_KEYS if key in keys}
-    model = {key: top.pop(key) for key in ("pools", "stations", "process") if key in top}
+    last: tuple[str, ...] = ("pools", "stations", "process")
+    model = {key: top.pop(key) for key in last if key in top}
     study = {key: keys[key] for key in STUDY_KEYS if key in keys}
     return {"format": FORMAT, **top, "study": study, **model}
 
@@ -127,7 +128,7 @@ def parse(text: str) -> dict[str, Any]:
         raise ModelError("this is not valid TOML: it is nested too deeply; flatten it") from None
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
+        line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()[:300]
         advice = next(advice for sign, advice in _SYNTAX_ADVICE if re.search(sign, line))
         quoted = f" in {brief(line)}" * bool(line)
         raise ModelError(f"this is not valid TOML: {error}{quoted}; {advice}") from None

@@ -278,8 +278,8 @@ class _Flows:
 
         rates, sheds, queues = self.rates, self.sheds, self.queues
         links = (self.after_service + self.after_abandon * self.impatient[:, None]) > 0
-        irregular = self.breaks | [bool(queue.keeps_server or queue.batch) for queue in queues]
-        irregular |= [not queue.poisson_arrivals for queue in queues]
+        irregular = np.array([bool(queue.keeps_server or queue.batch) for queue in queues])
+        irregular |= self.breaks | np.array([not queue.poisson_arrivals for queue in queues])
         known = sheds & self._outranks_the_rest() & ~(links & self.holds).any(axis=1)
         known &= ~reaching(links.T, irregular) & (work > 0) & (work < np.inf)
         trust = np.where(links.any(axis=0), _DOUBT, 1.0)[known]

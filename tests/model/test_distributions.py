@@ -168,6 +168,14 @@ def test_scipys_newer_random_variables_are_taken(tmp_path):
     assert stored.queues[0].service.mean == pytest.approx(2, rel=1e-3)
 
 
+def test_a_stored_result_keeps_a_scipy_law_inside_another(tmp_path):
+    parts = [{"dist": stats.norm(1, 1), "low": 0}, stats.gamma(2), THIRDS]
+    result = qsim.run(served({"dist": "mixture", "parts": parts}, customers=3), replications=10)
+    result.save(tmp_path / "result.json")
+    stored = qsim.load_result(tmp_path / "result.json").study
+    assert stored.queues[0].service.mean == pytest.approx(result.study.queues[0].service.mean)
+
+
 @pytest.mark.parametrize("law", [stats.pareto(1.5), stats.fisk(1.5), stats.invweibull(1.5)])
 def test_an_infinite_variance_is_infinite(law):
     assert Distribution(law).scv == Distribution(law, low=2).scv == math.inf

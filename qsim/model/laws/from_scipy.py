@@ -41,7 +41,7 @@ def is_scipy(value: object) -> bool:
 @functools.lru_cache(maxsize=4096)  # one object each time, so that a study equals itself
 def frozen(given: Any) -> Any:
     """The distribution with the methods of a frozen one."""
-    if isinstance(given, type) or getattr(given, "numargs", 0):
+    if isinstance(given, type) or getattr(given, "numargs", None):
         name = getattr(given, "__name__", None) or given.name
         shapes = getattr(given, "shapes", None) or "..."
         raise ModelError(f"the SciPy distribution has no parameters yet; write {name}({shapes})")
