@@ -18,6 +18,8 @@ from qsim.custom.replicating import is_library
 
 _CODE = (types.FunctionType, types.MethodType, types.ModuleType, functools.partial, type)
 _PLAIN = (int, float, complex, str, bytes, range, type(None))
+_METHODS = (types.FunctionType, staticmethod, classmethod, property)
+_STORES = ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
 _MOST_DEPTH = 40
 
 
@@ -90,28 +92,35 @@ def _code_parts(value: Any) -> Any:
     file = getattr(sys.modules.get(name), "__file__", None) or ""
     if package in sys.stdlib_module_names - {"__main__"} or package == "qsim" or is_library(file):
         return (value.__name__,)
-    members = [
-        (key, member)
+    functions = {k: v for k, v in vars(value).items() if isinstance(v, _METHODS)}
+    plain = (each for each in functions.values() if isinstance(each, types.FunctionType))
+    changing = {step.argval for each in plain for step in _steps(each) if step.opname in _STORES}
+    constants = {
+        key: member
         for key, member in vars(value).items()
-        if isinstance(member, types.FunctionType | staticmethod | classmethod | property)
-        or (not key.startswith("_") and _is_fixed(member))
-    ]
-    return sorted(members), () if is_module else value.__bases__
+        if _is_fixed(member) and not key.startswith("_") and key not in changing
+    }
+    return sorted((constants | functions).items()), () if is_module else value.__bases__
+
+
+def _steps(function: types.FunctionType) -> list[dis.Instruction]:
+    """The instructions of a function and of those nested in it."""
+    codes = [function.__code__]
+    for code in codes:
+        codes += [each for each in code.co_consts if isinstance(each, types.CodeType)]
+    return [step for code in codes for step in dis.get_instructions(code)]
 
 
 def _named_by(function: types.FunctionType) -> list[tuple[str, Any]]:
     """The code and constants that a function reads from its module or from enclosing functions."""
-    outside, codes = {}, [function.__code__]
-    for code in codes:
-        codes += [each for each in code.co_consts if isinstance(each, types.CodeType)]
-    steps = [step for code in codes for step in dis.get_instructions(code)]
+    outside, steps = {}, _steps(function)
     for step in steps:
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__:
             outside[step.argval] = function.__globals__[step.argval]
-    for name, cell in zip(codes[0].co_freevars, function.__closure__ or (), strict=True):
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):
             outside[name] = cell.cell_contents
-    assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    assigned = {step.argval for step in steps if step.opname in _STORES[:2]}
     return sorted(
         (name, value)
         for name, value in outside.items()

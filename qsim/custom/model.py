@@ -76,7 +76,8 @@ class CustomModel:
 
         If the function has a parameter named like such a key, write "study.horizon" for the key.
         """
-        own, parameters = self._keys | {"block_size": self.block_size}, dict(self.parameters)
+        own: dict[str, Any] = self._keys | {"block_size": self.block_size}
+        parameters = dict(self.parameters)
         for key, value in {**(changes or {}), **keys}.items():
             is_parameter = key in self._arguments or key in parameters
             if (name := str(key).removeprefix("study.")) in own and not is_parameter:

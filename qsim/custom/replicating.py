@@ -78,9 +78,14 @@ def replicate(model: CustomModel, number: int, seed: int) -> Replication:
                 "after any warm-up; call run.env.run(...), or give the model a horizon"
             )
         if run.env.peek() < end * (1 - TIE):
-            if run.env.now or values:
+            if not run.env.now and any(each.requests for each in run.resources.values()):
                 warnings.append(
-                    f"the function stopped before the horizon (at t = {run.env.now:g} {where}); "
+                    "the function used its resources without running run.env, so their measures "
+                    "may be wrong; use run.env in place of an Environment of your own"
+                )
+            elif run.env.now or values:
+                warnings.append(
+                    f"the function stopped before the horizon (at t = {run.env.now:g}); "
                     "qsim ran the resources on to it, but any numbers returned end there"
                 )
             with _reporting(model, where, seed):

@@ -61,6 +61,8 @@ class CustomStudy(Study):
     def _check_measures(self) -> None:
         if self.horizon is not None:
             super()._check_measures()
+        elif (self.warm_up or 0) < 0:
+            raise ModelError("it cannot be negative; give 0 or more", "warm_up")
         else:  # the rest is checked as it would be with a long horizon
             given = {key: getattr(self, key) for key in ("warm_up", "percentiles", "answer_within")}
             try:

@@ -103,8 +103,13 @@ class Result:
     def values(
         self, metric: str | None = None, queue: str | None = None, other: str = ""
     ) -> Floats:
-        """One metric at each of `study.points`, by default for the first queue that has it."""
-        return self.series[self.select(metric, queue, other)[0]].value.copy()
+        """One metric at each of `study.points`, by default for the first queue that has it.
+
+        A metric that is only a total has one value.
+        """
+        totals = self.is_total(metric or self.main_metric())
+        key = self.select(metric, queue, other, totals=totals)[0]
+        return (self.total_series if totals else self.series)[key].value.copy()
 
     def plot(
         self, metric: str | None = None, queue: str | None = None, *, ax: "Axes | None" = None
@@ -155,7 +160,6 @@ class Result:
         keys = tables.ordered(self.study, (key for key in table if key.metric == metric))
         if not keys:
             advice = suggest_metric(metric, (key.metric for key in (*table, *self.total_series)))
-            advice = "it is among the totals" if self.is_total(metric) else advice
             raise InputError(f"{self.method} gave no metric {brief(metric)} here; {advice}")
         if totals and not other:
             keys = [key for key in keys if not key.other] or keys

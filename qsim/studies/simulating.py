@@ -1,12 +1,16 @@
 """Replicating one model, or several scenarios on common random numbers."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping, Sequence
+import pickle
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from qsim.core import limits, stopwatch
+from qsim.core.errors import InputError, MethodError
 from qsim.model.study import Study
 from qsim.replication import intervals, pairing, runner
 from qsim.replication.effort import expected_events
@@ -31,6 +35,23 @@ class Errors(NamedTuple):
     grouped: Mapping[Key, Grouped]
 
 
+@contextlib.contextmanager
+def _explaining_workers() -> Iterator[None]:
+    try:
+        yield
+    except pickle.PicklingError as error:
+        cause = str(error.__cause__ or error).strip('"\n').rpartition("\n")[2]
+        raise InputError(
+            f"the model cannot be sent to worker processes ({cause}); open files, locks and the "
+            "like inside its function, or use one job"
+        ) from error
+    except BrokenExecutor as error:
+        raise MethodError(
+            "a worker process died, perhaps for lack of memory; use fewer jobs, or one to see why"
+        ) from error
+
+
+@_explaining_workers()
 def simulate(model: Any, method: Replicator, plan: Plan, log: bool = False) -> Result:
     """The result for a Study or a CustomModel."""
     if log and plan.replications is None and plan.precision is None:
@@ -54,6 +75,7 @@ def simulate(model: Any, method: Replicator, plan: Plan, log: bool = False) -> R
     )
 
 
+@_explaining_workers()
 def simulate_together(
     models: Sequence[Any], method: Replicator, plan: Plan
 ) -> tuple[list[Result], list[Errors]]:

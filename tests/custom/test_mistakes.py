@@ -1,10 +1,12 @@
 """What goes wrong in a user's function is named, with the way to put it right."""
 
 import re
+import threading
 
 import numpy as np
 import pandas as pd
 import pytest
+import simpy
 
 import own_models
 import qsim
@@ -65,6 +67,18 @@ def test_a_missing_horizon_does_not_run_for_ever():
         qsim.run(own_models.desk)
 
 
+def test_a_function_that_cannot_be_sent_to_workers_is_explained():
+    lock = threading.Lock()
+    with pytest.raises(qsim.InputError, match=r"cannot be sent .*_thread\.lock"):
+        qsim.run(lambda run: run.seed + lock.locked(), jobs=2)
+
+
+def has_its_own_clock(run):
+    run.resource("desk").request()
+    simpy.Environment().run(5)
+    return run.seed
+
+
 def changes_capacity(run):
     run.resource("desk")._capacity = 2
     return run.seed
@@ -96,6 +110,7 @@ def fails_after_the_horizon(run):
         (lambda run: {"a": run.seed, "b": np.random.default_rng().random()}, r"seed \('b'\)"),
         (lambda run: {"a": np.nan if run.seed % 2 else run.seed}, "'a' is not a number"),
         (changes_capacity, "measures of desk are wrong"),
+        (has_its_own_clock, "an Environment of your own"),
         (stops_early, "stopped before the horizon"),
         (fails_after_the_horizon, "could not be followed .*IndexError"),
     ],
@@ -129,7 +144,14 @@ def test_a_checkpoint_is_refused_after_a_change(command, tmp_path, old, new, fla
 def test_a_checkpoint_notices_changed_data_but_not_working_state(tmp_path):
     rates, calls = [1.0], []
 
+    class Patient:
+        count = 0
+
+        def __init__(self):
+            Patient.count += 1
+
     def draw(run):
+        Patient()
         calls.append(run.seed)
         return run.random().exponential(rates[0])
 

@@ -54,6 +54,8 @@ def test_a_saved_result_comes_back_whole(tmp_path, study, arguments):
         assert getattr(loaded, field) == getattr(result, field)
     assert loaded.table.equals(result.table)
     assert loaded.totals.equals(result.totals)
+    if result.distributions:
+        assert loaded.distribution().equals(result.distribution())
     assert loaded.study.features == study.features
     assert (result.log is None) or loaded.log.astype(result.log.dtypes).equals(result.log)
 
@@ -70,6 +72,23 @@ def test_other_files_are_refused(tmp_path, content, words):
     (tmp_path / "other.json").write_text(content)
     with pytest.raises(qsim.InputError, match=words):
         qsim.load_result(tmp_path / "other.json")
+
+
+@pytest.mark.parametrize("wrong", [None, "x", [], {}, [[1]], -1, [{"queue": "desk"}]], ids=repr)
+def test_a_damaged_part_of_a_result_gives_a_message_and_no_traceback(tmp_path, wrong):
+    qsim.run(desk(), "exact").save(path := tmp_path / "result.json")
+    whole = json.loads(path.read_text())
+    damaged = [whole | {key: wrong} for key in ("series", "distributions", "definitions", "study")]
+    row = whole["distributions"][0]
+    damaged += [whole | {"distributions": [row | {k: wrong}]} for k in ("first", "probabilities")]
+    refused = 0
+    for content in damaged:
+        path.write_text(json.dumps(content))
+        try:
+            qsim.load_result(path)
+        except qsim.InputError:
+            refused += 1
+    assert refused >= 3
 
 
 @pytest.mark.parametrize("name", ["=1+1", "+A1", "-2", "@SUM(A1)"])

@@ -60,6 +60,13 @@ def test_a_closure_imports_nothing_for_replications_tables_or_pictures():
     assert not imported & {"pandas", "matplotlib", "joblib", "simpy", "qsim.replication.runner"}
 
 
+def test_python_draws_under_a_backend_inherited_from_a_notebook(monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "module://matplotlib_inline.backend_inline")
+    code = "import qsim; print(len(qsim.run(qsim.example('erlang-a'), 'fluid').plot().lines))"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert done.stdout == "1\n", done.stderr
+
+
 def test_characters_that_no_font_has_are_reported_or_left_to_the_viewer(capsys):
     name = "\N{OLD TURKIC LETTER ORKHON A}\U00030edd"
     study = qsim.Study(stations={name: DESK}, horizon=1)
