@@ -134,6 +134,9 @@ def fit(
     same_time: Annotated[
         str | None, _option("KIND", "add or once: how to take counts that share a time.")
     ] = None,
+    durations: Annotated[
+        str | None, _option("KIND", "averages or totals: what the durations beside counts are.")
+    ] = None,
     cumulative: Annotated[
         bool | None, typer.Option(help="The counts are a running total.", show_default=False)
     ] = None,
@@ -188,7 +191,7 @@ def fit(
         try:
             fitted = demand.fit(data, **options)
         except QuestionsError as error:
-            if not (sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()):
+            if not _at_terminal():
                 raise QuestionsError(error.questions, error.path, options | outputs) from None
             options, asked = _ask(error.questions[0], options), True
     for line in fitted.summary().splitlines():
@@ -198,6 +201,10 @@ def fit(
     if out is None:
         terminal.say("No model was written; give --out MODEL.toml for that.")
     terminal.write_outputs((out, fitted.save), (report, fitted.report))
+
+
+def _at_terminal() -> bool:
+    return all(stream is not None and stream.isatty() for stream in (sys.stdin, sys.stdout))
 
 
 def _ask(question: "Question", options: dict[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ Duration = str | timedelta
 
 CHOICES = {
     "layout": ("counts", "wide", "log", "events"),
+    "durations": ("averages", "totals"),
     "same_time": ("add", "once"),
     "clock": ("12", "24"),
     "profile": ("daily", "weekly"),
@@ -84,6 +85,7 @@ class Options:
     start_event: Sequence[str] | str = ()
     end_event: Sequence[str] | str = ()
     same_time: str | None = None
+    durations: str | None = None
     cumulative: bool | None = None
     period: Duration | None = None
     starts_at: str | None = None

@@ -63,7 +63,10 @@ CUSTOMERS = _words(
     "calls contacts arrivals customers patients requests tickets people count visits visitors"
     " admissions attendances"
 )
-OFFERED = _words("offered arriv* incoming inbound received presented demand admi* attend* entries")
+OFFERED = _words(
+    "offered arriv* incoming inbound received presented demand admi* attend* entries"
+    " recibidas ofrecidas entrantes angeboten* eingehend* recus entrants"
+)
 COUNT = _words(
     "calls count counts cnt volume* contacts visit* patients customers tickets orders chats"
     " requests jobs cases total ^n number_of ^number$ num qty quantity value rate lambda"
@@ -82,7 +85,7 @@ PRESENT = _words(
     "occup* census waiting in_(?:queue|line|system|hospital|ed) queue_(?:len*|size) available"
     " capacity backlog present inpatients concurrent"
 )
-ANSWERED = _words("answer* handled served acd ans")
+ANSWERED = _words("answer* handled served acd ans atendidas angenommen* traites")
 GAVE_UP = _words("aban* abn abd missed lost unanswered lwbs")
 PART = _words("answer* aban* abn abd acd handled missed lost served outbound transfer* discharg*")
 OUTFLOW = _words("out outgoing outbound exits? departures? discharge* closed resolved alight*")
@@ -95,7 +98,7 @@ RATE = _words("rate lambda intensity")
 CUMULATIVE = _words("cum cumul* running to_date ytd so_far")
 
 # Columns that say how long, and how it ended.
-HANDLING = _words("handl*_time handle handling aht")
+HANDLING = _words("handl*_time handle handling aht tmo dmt")
 STAY = _words("los stay lengthofstay")
 SERVICE = _words(
     "service* ser svc serv talk* billsec los stay lengthofstay processing treatment consult*"

@@ -14,6 +14,7 @@ from qsim.demand.files.column import Column
 from qsim.demand.files.numbers import durations, holds_durations, numbers
 from qsim.demand.files.table import Table
 from qsim.demand.notes import listing
+from qsim.demand.questions import Choice, Undecided
 
 
 @dataclass(frozen=True)
@@ -118,15 +119,34 @@ def _per_customer(table: Table, role: str, columns: list[Column], customers: Flo
         table.check_cells(unread, column, "a duration", f"give --{role.split()[0]}-column")
         shared = seconds / np.where(customers > 0, customers, np.nan)
         usable = table.kept & (shared > 0)
-        total = column.named(vocabulary.TOTAL) and not column.named(vocabulary.AVERAGE)
-        if usable.sum() > 5 and not column.named(vocabulary.AVERAGE):
-            total = total or np.log(shared[usable]).std() < 0.7 * np.log(seconds[usable]).std()
+        total = _holds_totals(table, column, seconds[usable], customers[usable])
         means += shared if total else seconds
         table.notes.used[role] = (
             f"{' + '.join(map(str, columns))}, {unit}, as {'totals' if total else 'averages'} "
             f"(--{role.split()[0]}-column)"
         )
     return means
+
+
+def _holds_totals(table: Table, column: Column, seconds: Floats, customers: Floats) -> bool:
+    """Tell totals from averages by the name, or by whether they grow in step with the customers."""
+    if column.named(vocabulary.AVERAGE) or not len(seconds):
+        return False
+    if table.options.durations is not None or column.named(vocabulary.TOTAL):
+        return table.options.durations != "averages"
+    x, y = np.log(customers) - np.log(customers).mean(), np.log(seconds) - np.log(seconds).mean()
+    if len(x) > 5 and x @ x > 1e-9:
+        slope = x @ y / (x @ x)
+        stderr = np.sqrt(((y - slope * x) ** 2).sum() / (len(x) - 2) / (x @ x))
+        if abs(slope - 0.5) > max(2 * stderr, 0.2):
+            return bool(slope > 0.5)
+    if column in (*table.summed("service_column"), *table.summed("wait_column")):
+        table.notes.warnings.append(f"{column} was taken to hold averages; see --durations.")
+        return False
+    raise Undecided(
+        f"{column} could be each interval's average or its total",
+        *(Choice(f"they are {kind}", durations=kind) for kind in ("averages", "totals")),
+    )
 
 
 def _summaries(columns: list[Column], words: re.Pattern[str]) -> list[Column]:

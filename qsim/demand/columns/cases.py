@@ -76,7 +76,7 @@ def find_cases(table: Table, times: Floats, taken: list[Column]) -> Cases | None
                     "--case-column counts them once."
                 )
             continue
-        steps = activity or _find_activity([c for c in others if c is not column], repeats)
+        steps = activity or _find_activity(column, others, repeats)
         if identifier or (events and (names_customers(column) or repeats.close)):
             if events and steps is None:
                 break
@@ -94,7 +94,7 @@ def find_cases(table: Table, times: Floats, taken: list[Column]) -> Cases | None
 def _weigh(table: Table, column: Column, steps: Column | None, repeats: _Repeats) -> Cases | None:
     """Take the identifier if the evidence is clear, ask if it is not, or else pass it over."""
     visits, people = _names_visits(column), names_customers(column)
-    identifies = people or column.unnamed or column.named(vocabulary.IDENTIFIER)
+    identifies = _identifies(column)
     if steps is not None and (visits or repeats.close):
         if (visits and repeats.share > 0.2) or (identifies and steps.named(vocabulary.ACTIVITY)):
             return Cases(column, steps)
@@ -120,6 +120,10 @@ def _weigh(table: Table, column: Column, steps: Column | None, repeats: _Repeats
     )
 
 
+def _identifies(column: Column) -> bool:
+    return names_customers(column) or column.unnamed or column.named(vocabulary.IDENTIFIER)
+
+
 def _names_visits(column: Column) -> bool:
     return names_customers(column) and column.named(vocabulary.CASE)
 
@@ -130,9 +134,18 @@ def _may_identify(column: Column) -> bool:
         return False
     if names_customers(column):
         return column.empty.mean() < 0.5
-    measures = (vocabulary.LENGTH, vocabulary.COUNT, vocabulary.GROUP, vocabulary.ACTIVITY)
+    measures = (
+        vocabulary.LENGTH,
+        vocabulary.COUNT,
+        vocabulary.GROUP,
+        vocabulary.ACTIVITY,
+        vocabulary.TIME,
+        vocabulary.DATE,
+    )
     fractions = column.kind == "number" and any("." in text for text in column.sample[:20])
-    return distinct >= 5 and not (fractions or any(map(column.named, measures)))
+    return distinct >= max(5, rows / (_MOST_ROWS if _identifies(column) else 30)) and not (
+        fractions or any(map(column.named, measures))
+    )
 
 
 def _repeats(column: Column, table: Table, times: Floats) -> _Repeats:
@@ -152,11 +165,14 @@ def _repeats(column: Column, table: Table, times: Floats) -> _Repeats:
     return _Repeats(rows, first, close, bool(np.mean(gaps == 0) > 0.98))
 
 
-def _find_activity(columns: list[Column], repeats: _Repeats) -> Column | None:
+def _find_activity(identifier: Column, columns: list[Column], repeats: _Repeats) -> Column | None:
     """Return the column in which cases open with one value and go on to others."""
     opens = repeats.first & ~np.append(repeats.first[1:], True)
     scores = {}
+    calendar = (vocabulary.DATE, vocabulary.TIME, vocabulary.HOUR, vocabulary.LONG_PERIOD)
     for column in columns if opens.sum() >= 2 else ():
+        if column is identifier or any(map(column.named, calendar)):
+            continue
         if not 1 < len(column.texts) <= _MOST_ACTIVITIES or column.kind not in ("text", "number"):
             continue
         codes = column.codes[repeats.rows]
@@ -165,7 +181,8 @@ def _find_activity(columns: list[Column], repeats: _Repeats) -> Column | None:
         named = column.named(vocabulary.ACTIVITY)
         clear = early - late > max(0.3, 2.5 / np.sqrt(opens.sum()))
         varies = np.mean(np.diff(codes, prepend=0)[~repeats.first] != 0) > 0.3
-        if (clear and column.texts[opening]) or (named and varies and not repeats.simultaneous):
+        plausible = named and varies and _identifies(identifier) and not repeats.simultaneous
+        if plausible or (clear and column.texts[opening]):
             lifecycle = "lifecycle" in column.words or "type" in column.words
             scores[column] = (named, not lifecycle, column.kind == "text", early - late)
     return max(scores, key=lambda column: scores[column], default=None)

@@ -48,9 +48,9 @@ def _rank(column: Column, table: Table) -> Rank | None:
         return None if column.named(vocabulary.RATE) else Rank.PART
     elif vocabulary.OFFERED.search(words):
         return Rank.OFFERED
-    elif vocabulary.COUNT.search(words):
+    elif vocabulary.COUNT.search(words) or vocabulary.CUSTOMERS.search(words):
         return Rank.COUNT
-    elif column.named(vocabulary.IDENTIFIER) and not column.named(vocabulary.CUSTOMERS):
+    elif column.named(vocabulary.IDENTIFIER):
         return None
     values = numbers(column, table)[table.kept][:20_000]
     steps = np.diff(values)
@@ -81,22 +81,23 @@ def choose_count(table: Table, ranks: dict[Column, Rank]) -> list[Column]:
         if all(parts):  # the largest of each, as opposed to "answered within 20 s"
             return [max(part, key=lambda column: values[column].sum()) for part in parts]
     whole = _sum_of_others(values, found)
-    if whole is not None and (ranks[whole] == best or whole.named(vocabulary.TOTAL)):
-        if best == Rank.OFFERED and ranks[whole] != best:  # inbound, beside a total with outbound
-            whole = None
-        else:
-            table.notes.used["columns"] = f"{whole} is the sum of others"
-            return [whole]
+    if whole is not None and best == Rank.OFFERED and whole not in found:
+        whole = None  # inbound, beside a total with outbound
+    if whole is not None and (whole in found or best == Rank.PART or whole.named(vocabulary.TOTAL)):
+        table.notes.used["columns"] = f"{whole} is the sum of others"
+        return [whole]
     rivals = [
         c for c in ranks if c not in found and (c is whole or _is_rival(c, found[0], ranks, values))
     ]
     if len(found) > 1 or rivals:
         columns = [*found, *rivals]
+        if best == Rank.UNNAMED:  # whole numbers that vary most are likeliest
+            columns.sort(key=lambda c: (bool((values[c] % 1).any()), -len(c.texts)))
         choices = [_choice(table, [column]) for column in columns[:_MOST_CHOICES]]
         raise Undecided(
             f"{listing(columns)} could each be the count of arrivals",
             *choices,
-            *([] if rivals else [_choice(table, found)]),
+            *([] if rivals or len(found) > 20 else [_choice(table, found)]),
         )
     (column,) = found
     if best == Rank.UNNAMED and (values[column] % 1).any():

@@ -250,7 +250,7 @@ def _mark_partial_days(grid: Grid, table: Table) -> None:
             grid.observed[day, ::way][: first + 1] = 0
             table.notes.used[f"log {edge}"] = (
                 "within a day; the rest of it is taken as unknown, as is the partly covered slot "
-                f"with {counts[first]:,.0f} arrivals"
+                f"(arrivals: {counts[first]:,.0f})"
             )
             counts[first] = 0
 

@@ -75,6 +75,7 @@ def read_visits(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) ->
         and not column.named(vocabulary.NOT_DURATION)
         and holds_durations(column)
         and set(column.texts[:4]) - {"0", "1", ""}
+        and 5 * sum(text.startswith("-") for text in column.sample) < len(column.sample)
     ]
     afters = [np.zeros(len(table.rows))[:_HEAD], *(event.after[:_HEAD] for event in events[:8])]
     spans = [later - earlier for earlier, later in permutations(afters, 2)]
@@ -89,7 +90,7 @@ def read_visits(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) ->
     end = _service_end(table, events, start, needed=needs_end)
 
     wait = service = None
-    gave_up = abandoned is None or abandoned.any()
+    gave_up = end is not None if abandoned is None else abandoned.any()
     if options.wait_column or (not options.start_column and (gave_up or not options.service_time)):
         wait = _lengths(table, "wait", waits, spans)
     if wait is None and start is not None:
@@ -234,6 +235,7 @@ def _service_end(
         e for e in later if e.column.named(vocabulary.END) and not e.column.named(vocabulary.WAIT)
     ]
     ends = [event for event in ends if not event.column.named(vocabulary.GAVE_UP)]
+    ends = [event for event in ends if "updated" not in event.column.words] or ends
     if not ends and len(events) <= 2 and later and all(e.column.unnamed for e in events):
         ends = [max(later, key=lambda event: _typical(event.after))]
     paired = [event for event in ends if start and _subject(event.column) & _subject(start.column)]

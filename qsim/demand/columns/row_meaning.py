@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from qsim.core.arrays import Floats
 from qsim.core.errors import InputError
@@ -102,19 +103,20 @@ def count_columns(
             )
         return None
     if pattern == "grid":
-        if named and not weak:
+        tabulated = _is_tabulated(table, arrivals, best)
+        if named and not weak and (tabulated or vocabulary.CUSTOMERS.fullmatch(best.words)):
             return choose_count(table, ranks)
         raise Undecided(
             f"the times lie on an even grid, and {best} could be a count",
-            *(
-                (counts, log)
-                if named or _mostly_single(arrivals.written[table.kept])
-                else (log, counts)
-            ),
+            *((counts, log) if tabulated else (log, counts)),
         )
-    if named:
+    gaps = np.diff(np.sort(arrivals.written[table.kept][:_HEAD]))
+    polled = (
+        len(gaps) >= 10 and np.mean(np.abs(gaps - np.median(gaps)) < 0.25 * np.median(gaps)) > 0.7
+    )
+    if named or polled:
         raise Undecided(
-            f"the times are uneven, as in a log, but {best} looks like a count",
+            f"the times are uneven, as in a log, but {best} could be a count",
             log,
             Choice(
                 f"each row is {best} customers", layout="log", count_column=table.reference(best)
@@ -139,8 +141,20 @@ def _pattern(times: Floats) -> str:
     return "grid" if gap >= 300 or (rows.max() == 1 and full > 0.3) else "uneven"
 
 
-def _mostly_single(times: Floats) -> bool:
-    return len(np.unique(times)) > 0.7 * len(times)
+def _is_tabulated(table: Table, arrivals: ArrivalTimes, count: Column) -> bool:
+    """Say whether nearly every row has a time of its own, or has with the help of two labels."""
+    key = pd.factorize(arrivals.written[table.kept][:_HEAD])[0]
+    if key.max() + 1 > 0.7 * len(key):
+        return True
+    labels = [c for c in table.columns if c is not count and 1 < len(c.texts) <= len(key) / 4]
+    for _ in range(2):
+        finer = (
+            key * len(c.texts) + c.codes[table.kept][:_HEAD]
+            for c in labels
+            if c.kind == "text" or c.named(vocabulary.GROUP) or c.named(vocabulary.IDENTIFIER)
+        )
+        key = max((pd.factorize(codes)[0] for codes in finer), key=np.max, default=key)
+    return bool(key.max() + 1 > 0.999 * len(key))
 
 
 def _signs_of_customers(

@@ -149,7 +149,7 @@ def _compare(values: Floats, weekday: Ints, *, exact: bool) -> Effect:
     columns = squares**2 / (products**2).sum()
     ratio = between * freedom / squares
     chance = float(special.fdtrc(columns * (len(present) - 1), columns * freedom, ratio))
-    return Effect(chance, max(1 - 1 / ratio, 0.0) if chance < 5 * SIGNIFICANT else 0.0)
+    return Effect(chance, max(1 - 1 / ratio, 0.0) if chance < SIGNIFICANT else 0.0)
 
 
 def _trend(days: Floats, volumes: Floats, fitted: int) -> float:

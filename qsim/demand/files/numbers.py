@@ -169,14 +169,19 @@ def _unit(
     if named is not None:
         return named, "as its name says"
     positive = values > 0
+    whole = (values[positive] % 1 == 0).all()
     for span in spans:
         head = values[: len(span)]
+        own, span = head[head > 0], span[head > 0]
+        rounding = 60 * (not (np.nan_to_num(span) % 60).any())
         for unit in (1.0, 60.0, 3600.0, 86400.0, 0.001):
-            agree = np.abs(span - unit * head) <= 0.1 * unit * head + unit * (span > 0)
-            if (agree & (head > 0)).sum() > 0.7 * (head > 0).sum():
+            agree = np.abs(span - unit * own) <= 0.1 * unit * own + max(unit * whole, rounding, 1)
+            if (
+                agree.sum() > 0.7 * len(own)
+                and 0.6 < span[agree].sum() / own[agree].sum() / unit < 1.6
+            ):
                 return unit, "as the times in the file confirm"
     telephone = any(other.named(vocabulary.TELEPHONE) for other in table.columns)
-    whole = (values[positive] % 1 == 0).all()
     if telephone and (two_fields or (whole and 10 <= values[positive].mean() <= 3000)):
         table.notes.warnings.append(
             f"{column} has no unit and was read as seconds, as is usual for calls; "
@@ -187,7 +192,9 @@ def _unit(
     units = {"seconds": "s", "minutes": "min", "hours": "h", "days": "day", "milliseconds": "ms"}
     if two_fields:
         units = {"minutes:seconds": "s", "hours:minutes": "min"}
-    likeliest = "day" if column.named(vocabulary.STAY) else "s" if two_fields else "min"
+    likeliest = "s" if two_fields or values[positive].mean() > 100 else "min"
+    if column.named(vocabulary.STAY) and values[positive].mean() < 40:
+        likeliest = "day"
     raise Undecided(
         f"{column} has durations such as {example} with no unit",
         *(
