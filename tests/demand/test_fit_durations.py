@@ -86,13 +86,7 @@ def test_counts_with_abandonments_give_what_the_log_gives(customers, columns):
     log = log.assign(own=log.wait * log.left, wait=log.wait * log.served)
     sums = log.drop(columns="arrival").groupby(log.arrival.dt.floor("h")).sum()
     waits = {"ASA (s)": sums.wait / sums.served, "avg abandon time (s)": sums.own / sums.left}
-    table = pd.DataFrame(columns(sums) | waits)
-    options = {}
-    if "handle time (s)" in table:  # the counts vary too little to show that these are totals
-        with pytest.raises(qsim.InputError, match="--durations totals"):
-            qsim.fit(table)
-        options = {"durations": "totals"}
-    fitted = qsim.fit(table, **options)
+    fitted = qsim.fit(pd.DataFrame(columns(sums) | waits))
     assert fitted.arrivals == len(customers)
     assert fitted.service_mean == pytest.approx(customers.service[~customers.left].mean())
     assert fitted.patience_mean == pytest.approx(customers.wait.sum() / customers.left.sum())
@@ -103,6 +97,8 @@ def test_totals_are_told_from_averages(counts, totals):
     seconds = np.random.default_rng(1).normal(200, 10, len(counts))
     table = counts.assign(**{"handle time (s)": seconds * (counts.calls if totals else 1)})
     assert qsim.fit(table).service_mean == pytest.approx(np.average(seconds, weights=counts.calls))
+    with pytest.raises(qsim.InputError, match="--durations totals"):
+        qsim.fit(table.assign(calls=500))
 
 
 @pytest.mark.parametrize("forecast", [{}, {"for_days": "2024-03-25", "volume": 500}])

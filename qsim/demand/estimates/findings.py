@@ -153,8 +153,8 @@ def _odd_shape(grid: Grid, patterns: Patterns) -> str:
     if abs(shares[day, slot] - usual[slot]) < _SLIGHT_SHAPE:
         return ""
     return (
-        f"{vocabulary.WEEKDAYS[days[day]]}s have {shares[day, slot]:.0%} of their arrivals before "
-        f"{format_clock(grid.ends[slot])}, against a usual {usual[slot]:.0%}"
+        f"{vocabulary.WEEKDAYS[days[day]]}s have {shares[day, slot]:.1%} of their arrivals before "
+        f"{format_clock(grid.ends[slot])}, against a usual {usual[slot]:.1%}"
     )
 
 

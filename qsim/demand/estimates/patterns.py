@@ -10,7 +10,7 @@ from scipy import special
 
 from qsim.core.arrays import Bools, Floats, Ints
 from qsim.demand.columns.grid import Grid, weekday_of
-from qsim.demand.estimates.profile import expected_counts, mean_rates
+from qsim.demand.estimates.profile import expected_counts, has_whole_counts, mean_rates
 
 SIGNIFICANT = 0.01
 _FAR = 4.0  # robust standard deviations
@@ -119,19 +119,21 @@ def find_patterns(grid: Grid) -> Patterns:
         levels = np.maximum(np.interp(grid.days, grid.days[live], around) / adjusted.mean(), 0.01)
     pooled = expected_counts(grid, False)
     pooled *= (grid.counts.sum(axis=1) / np.maximum(pooled.sum(axis=1), 1e-300))[:, None]
-    exact = grid.calendar == "weekdays"
+    shapes = (grid.counts - pooled) / np.sqrt(pooled + 0.25)
+    noise = float(has_whole_counts(grid) and grid.calendar == "dates")
     return Patterns(
-        _compare(2 * np.sqrt(volumes / levels)[:, None], weekday, exact=exact),
-        _compare((grid.counts - pooled) / np.sqrt(pooled + 0.25), weekday, exact=exact),
+        _compare(2 * np.sqrt(volumes / levels)[:, None], weekday, noise),
+        _compare(shapes, weekday, noise * np.mean(pooled / (pooled + 0.25))),
         trend,
     )
 
 
-def _compare(values: Floats, weekday: Ints, *, exact: bool) -> Effect:
-    """Analyse the variance of `values[day, column]`, which are scaled to Poisson variance 1.
+def _compare(values: Floats, weekday: Ints, noise: float) -> Effect:
+    """Analyse the variance of `values[day, column]`, whose Poisson variance is `noise`.
 
-    The degrees of freedom allow for correlated columns (Box 1954). With one day of each weekday
-    there is nothing to test against, and all that Poisson noise does not explain is believed.
+    Like days are never taken to vary less than that. The degrees of freedom allow for correlated
+    columns (Box 1954). With one day of each weekday there is nothing to test against, and all that
+    the noise does not explain is believed.
     """
     present, groups, sizes = np.unique(weekday, return_inverse=True, return_counts=True)
     if len(present) < 2:
@@ -140,14 +142,15 @@ def _compare(values: Floats, weekday: Ints, *, exact: bool) -> Effect:
     between = float(((means[groups] - values.mean(axis=0)) ** 2).sum()) / (len(present) - 1)
     if between < 1e-12:
         return Effect()
+    least = noise * max(values.shape[1] - 1, 1)
     if (freedom := len(values) - len(present)) < 2:
-        return Effect(1.0, 1.0 if exact else max(1 - values.shape[1] / between, 0.0))
+        return Effect(1.0, max(1 - least / between, 0.0))
     errors = values - means[groups]
-    if (squares := float((errors**2).sum())) < 1e-12:
-        return Effect(0.0, 1.0)
-    products = errors.T @ errors if len(errors) > errors.shape[1] else errors @ errors.T
-    columns = squares**2 / (products**2).sum()
-    ratio = between * freedom / squares
+    squares, columns = float((errors**2).sum()), 1.0
+    if squares > 1e-12:
+        products = errors.T @ errors if len(errors) > errors.shape[1] else errors @ errors.T
+        columns = squares**2 / (products**2).sum()
+    ratio = between / max(squares / freedom, least, 1e-12)
     chance = float(special.fdtrc(columns * (len(present) - 1), columns * freedom, ratio))
     return Effect(chance, max(1 - 1 / ratio, 0.0) if chance < SIGNIFICANT else 0.0)
 
