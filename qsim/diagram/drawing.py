@@ -31,7 +31,7 @@ _COLOURS = {
 }
 _BOLD = ("title", "class", "load", "overload")
 _ON_THE_RIGHT = ("exit", "route", "abandon", "pool")
-_ON_POOLS = "A pool's runs from the work that only it can do to all that it may do. "
+_ON_POOLS = "For a pool, it is given from the work that only it can do to all that it may do. "
 _ON_STUBS = "Of a long arrow only the two ends are drawn."
 _ON_LOADS = (
     "Offered load: the mean number of servers that would be in use if nobody waited or was lost, "

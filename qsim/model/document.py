@@ -82,12 +82,9 @@ def edit(document: dict[str, Any], key: str, value: Any) -> None:
         for quoted, literal, bare in _KEY_PART.findall(key)
     ]
     stations, pools = document.get("stations", {}), document.get("pools", {})
-    if (
-        len(parts) > 1
-        and parts[0] in stations
-        and parts[0] in (*STUDY_KEYS, *["pools"] * (not pools))
-    ):
-        parts.insert(0, "stations")  # a station that is named like a key
+    like_a_key = parts[0] in STUDY_KEYS or (parts[0] == "pools" and not pools)
+    if len(parts) > 1 and parts[0] in stations and like_a_key:
+        parts.insert(0, "stations")
     elif len(parts) > 1 and parts[0] in pools and parts[0] not in ("study", *TOP_KEYS):
         parts.insert(0, "pools")
     elif parts[0] in STUDY_KEYS:

@@ -300,9 +300,7 @@ class Study(Spec):
 
     def _check_model(self) -> None:
         if bool(self.stations) == bool(self.process):
-            advice = (
-                "drop `process` or the stations" if self.process else "add a [stations.NAME] table"
-            )
+            advice = "keep only one of them" if self.process else "add a [stations.NAME] table"
             raise ModelError(f"a study needs stations or else a JumpProcess; {advice}", "stations")
         if self.process and (self.clock == "discrete" or self.over == "customers"):
             raise ModelError("it runs in continuous time, over time or in steady state", "process")

@@ -52,12 +52,8 @@ def _check_discrete(queue: Queue, periods: int) -> None:
     regular = queue.arrivals and not any(law.variance for law in queue.arrivals)
     if _overloaded(arriving, drain, bool(regular and set(departures) <= {0, 1})):
         load, staffed = (arriving / leaving, drain / leaving) if leaving else (math.inf, servers[0])
-        _refuse(
-            queue.key,
-            load,
-            staffed,
-            advice='add servers or a finite waiting_room, or use over = "time"',
-        )
+        advice = 'add servers or a finite waiting_room, or use over = "time"'
+        _refuse(queue.key, load, staffed, advice=advice)
 
 
 def _overloaded(load: float, servers: float, regular: bool = False) -> bool:
