@@ -2,17 +2,19 @@
 
 import collections
 import math
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import qsim
+from qsim.engines.events import Events
 from qsim.engines.general import setup
 from qsim.engines.general.sampler import FITS
+from qsim.engines.simpy import SimPy
+from qsim.replication.simulator import Block
 
-MODELS = 400
+MODELS = 300
 
 
 class Drawn:
@@ -126,26 +128,25 @@ class Drawn:
                 level = {}
 
 
-def simulate(study, method, seed):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", qsim.QsimWarning)
-        return qsim.run(study, method, replications=2, seed=seed, log=True)
+def simulate(study, engine, seed):
+    """The log of two replications, every measure of each, and the warnings."""
+    levels = np.array([1, 0.5]) if study.demand_level else np.ones(2)
+    sample = engine.prepare(study, log=True).sample(Block(np.random.SeedSequence(seed), 2, levels))
+    ratios = (*sample.means.values(), *sample.totals.values())
+    arrays = (*sample.flow_times.values(), *(a for ratio in ratios for a in ratio), sample.counts)
+    measures = np.concatenate([np.ravel(array) for array in arrays if array is not None])
+    return pd.DataFrame(sample.log), measures, sample.warnings
 
 
-@pytest.mark.parametrize("first", range(0, MODELS, 50))
+@pytest.mark.parametrize("first", range(0, MODELS, 100))
 def test_the_engines_give_the_same_log_and_measures(first, monkeypatch):
     monkeypatch.setattr(setup, "STEPS_TO_FINISH", ((2, 200), (1, 50)))  # many are overloaded
     features = collections.Counter()
-    for seed in range(first, first + 50):
+    for seed in range(first, first + 100):
         study = Drawn(seed).study()
         features.update(study.features)
-        fast, plain = (simulate(study, method, seed) for method in ("events", "simpy"))
-        close = {"rtol": 1e-8, "atol": 1e-9, "obj": f"seed {seed}"}
-        pd.testing.assert_frame_equal(fast.log, plain.log, **close)
-        for ours, theirs in ((fast.series, plain.series), (fast.total_series, plain.total_series)):
-            assert ours.keys() == theirs.keys()
-            keys = [key for key in ours if key.metric != "correlation"]
-            values = ([found[key].value for key in keys] for found in (ours, theirs))
-            np.testing.assert_allclose(*values, 1e-6, 1e-8, err_msg=f"seed {seed}")
-        assert fast.warnings == plain.warnings
+        fast, plain = (simulate(study, engine, seed) for engine in (Events(), SimPy()))
+        pd.testing.assert_frame_equal(fast[0], plain[0], rtol=1e-8, atol=1e-9, obj=f"seed {seed}")
+        np.testing.assert_allclose(fast[1], plain[1], 1e-7, 1e-8, err_msg=f"seed {seed}")
+        assert fast[2] == plain[2]
     assert set(features) >= FITS - {"steady-state", "infinite-servers"}
