@@ -22,7 +22,7 @@ _SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "cache": Tru
 # The quicker pipeline uses numba's internals, so an untested release uses the default one.
 _QUICKER = numba.version_info.short <= (0, 68)
 if _QUICKER:
-    from qsim.core.pipeline import PART, Compiler, InnerKernel, Part
+    from qsim.core.pipeline import COMPACT_PART, PART, Compiler, InnerKernel, Part
 
     _SETTINGS["pipeline_class"] = Compiler
 
@@ -30,8 +30,8 @@ if _QUICKER:
 @overload
 def kernel(function: Function, /) -> Function: ...
 @overload
-def kernel(*, inner: bool = False, **options: Any) -> Callable[[Function], Function]: ...
-def kernel(function: Any = None, /, *, inner: bool = False, **options: Any) -> Any:
+def kernel(*, inner: bool = False, compact: bool = False, **options: Any) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, /, *, inner: bool = False, compact: bool = False, **options: Any) -> Any:
     """Compile with numba on first use: cached on disk, free of the GIL, with NumPy's arithmetic.
 
     Use it bare, or with options for `numba.njit`. From a read-only install numba caches in the
@@ -39,7 +39,8 @@ def kernel(function: Any = None, /, *, inner: bool = False, **options: Any) -> A
     every run. With NUMBA_DISABLE_JIT=1 it runs as Python.
 
     Mark a kernel `inner` if other kernels call it, and it is not recursive. It is then optimised
-    only as a part of the outermost, which saves much of the time to compile them.
+    only as a part of the outermost, which saves much of the time to compile them. One that is
+    also `compact` is never inlined, and its loops are not unrolled, which saves more.
     """
 
     def decorate(function: Function) -> Function:
@@ -56,7 +57,7 @@ def kernel(function: Any = None, /, *, inner: bool = False, **options: Any) -> A
             compiled = numba.njit(**settings | {"cache": False})(function)
         if inner and importable and _QUICKER:
             compiled.__class__ = InnerKernel
-            compiled.part = numba.njit(**settings | PART)(function)
+            compiled.part = numba.njit(**settings | (COMPACT_PART if compact else PART))(function)
             compiled.part.__class__ = Part
         cache.protect(compiled, _source_hashes(function.__module__) if importable else ())
         return cast(Function, compiled)

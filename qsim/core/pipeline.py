@@ -42,19 +42,47 @@ class _PartLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
     codegen = SimpleNamespace(set_env=lambda name, environment: None)
 
     def finalize(self) -> None:
-        for library in dict.fromkeys(self._linking_libraries):
-            self._final_module.link_in(library._get_module_for_linking(), preserve=True)
         self._finalized = True
+
+    def _get_module_for_linking(self) -> Any:
+        """This code with all that it calls, each linked once and not again at every level."""
+        needed = [self]
+        for library in needed:  # the list grows as it is read
+            if isinstance(library, _PartLibrary):
+                needed += [x for x in dict.fromkeys(library._linking_libraries) if x not in needed]
+        module = self._alone().clone()
+        for library in needed[1:]:
+            part = isinstance(library, _PartLibrary)
+            module.link_in(library._alone() if part else library._get_module_for_linking(), True)
+        return module
+
+    def _alone(self) -> Any:
+        return super()._get_module_for_linking()
 
     def get_pointer_to_function(self, name: str) -> int:
         return 0
 
 
+class _CompactLibrary(_PartLibrary):
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if not function.is_declaration:
+                function.attributes.add("noinline")
+                function.attributes.add("optsize")
+        super().add_ir_module(module)
+
+
 class _PartCompiler(Compiler):
+    library: type = _PartLibrary
+
     def define_pipelines(self) -> Any:
         state = self.state
-        state.library = _PartLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library = self.library(state.targetctx.codegen(), state.func_id.func_qualname)
         return super().define_pipelines()
+
+
+class _CompactCompiler(_PartCompiler):
+    library = _CompactLibrary
 
 
 PART = {
@@ -64,6 +92,7 @@ PART = {
     "no_cfunc_wrapper": True,
 }
 """The options for a copy of a kernel that only other kernels call, and that is cached in them."""
+COMPACT_PART = PART | {"pipeline_class": _CompactCompiler, "forceinline": False}
 
 
 class Part(registry.CPUDispatcher):  # type: ignore[misc]

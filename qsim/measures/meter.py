@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,11 @@ class Meter:
             np.zeros((size, links * len(self._rows), points + 1)),
             blank((size, queues, points + 2), sums.ARRIVALS),
             *(blank((size, queues), dtype) for dtype in by_queue),  # type: ignore[call-arg]
-            blank(size, sums.COUNTS),
+            blank((size, 1), sums.COUNTS),
             blank((size, links * len(self._rows)), sums.SERVERS),
         )
+        self._numbers: dict[str, Floats] = {}
+        self._flat = sums.Sums(*(array.reshape(-1) for array in self.sums))
         self._times: tuple[sums.Times, ...] = tuple(
             sums.Times(np.empty(0), np.empty(0, np.int32), np.zeros(size, np.int64))
             for _ in range(3)
@@ -58,8 +61,7 @@ class Meter:
         """Take the next replications."""
         first, self.added = self.added, self.added + len(records.visit_ends)
         self._times = tuple(self._with_room(t, first, len(records.visits)) for t in self._times)
-        parts = (times._replace(ends=times.ends[first:]) for times in self._times)
-        sums.add_records(records, self._question, first, self.sums, *parts)
+        sums.add_records(sums.Work(records, self._question, self._flat, *self._times), first)
 
     def sample(self, *, servers: bool = False) -> Sample:
         """The measures of all the replications.
@@ -84,7 +86,7 @@ class Meter:
             sample.totals |= {Key(pool, metric): ratio for metric, ratio in totals.items()}
         if system.has_all:
             sample.totals |= self._network_totals(sample.totals)
-        counts = _pooled(self.sums.counts, system.groups.get(END_TO_END, range(len(system.lines))))
+        counts = self._pooled("counts", range(len(system.lines)))
         sample.counters["events"] = float(
             counts.arrived.sum() + counts.served.sum() + counts.abandoned.sum()
         )
@@ -141,16 +143,15 @@ class Meter:
 
     def of_arrivals(self, queues: Sequence[int], met: Any) -> dict[str, Ratio]:
         """What a set of arrivals met, from their `sums.ARRIVALS`."""
-        came = np.ascontiguousarray(met.came)
         found = {
-            "delay_probability": Ratio(met.delayed, came),
-            "abandon_probability": Ratio(met.abandoned, came),
+            "delay_probability": Ratio(met.delayed, met.came),
+            "abandon_probability": Ratio(met.abandoned, met.came),
             "wait_mean": Ratio(met.wait, met.admitted),
         }
         if any(self.system.lines[queue].turns_away for queue in queues):
-            found["blocking_probability"] = Ratio(met.refused, came)
+            found["blocking_probability"] = Ratio(met.refused, met.came)
         if self.system.answer_within is not None:
-            found["service_level"] = Ratio(met.answered, came)
+            found["service_level"] = Ratio(met.answered, met.came)
         return found
 
     def _series(self, queue: int) -> dict[str, Ratio]:
@@ -163,7 +164,7 @@ class Meter:
         full = self.full(queue)
         if self.system.lines[queue].room is not None:
             found["full_probability"] = Ratio(full)
-        found |= self.of_arrivals([queue], self.sums.windows[:, queue, 1:-1].T)
+        found |= self.of_arrivals([queue], columns(self.sums.windows[:, queue, 1:-1].T))
         for name, seen in (("delay_probability", all_busy), ("blocking_probability", full)):
             if name in found:
                 values, weights = found[name]
@@ -172,20 +173,20 @@ class Meter:
 
     def _totals(self, queues: Sequence[int]) -> dict[str, Ratio]:
         system = self.system
-        counts, stays = _pooled(self.sums.counts, queues), _pooled(self.sums.stays, queues)
-        met = _pooled(self.sums.arrivals, queues)
+        counts, stays = self._pooled("counts", queues), self._pooled("stays", queues)
+        met = self._pooled("arrivals", queues)
         links = [link for queue in queues for link in system.queue_links[queue]]
         pools = dict.fromkeys(system.links[link][1] for link in links)
         waited = np.maximum(counts.area - self._server_time(links, SERVING, BLOCKED), 0)
         anyone = met.admitted > 0
         return {
-            **{name: Ratio(counts[name]) for name in (*_COUNTED, "present")},
+            **{name: Ratio(getattr(counts, name)) for name in (*_COUNTED, "present")},
             "mean": Ratio(counts.area / system.kept_time),
             "waiting": Ratio(np.where(waited > TIE * counts.area, waited, 0) / system.kept_time),
             **self._server_totals(links, list(pools)),
             **self.of_arrivals(queues, met),
             "wait_served_mean": Ratio(stays.served_wait, stays.served),
-            "wait_max": Ratio(self.sums.stays.longest_wait[:, queues].max(axis=1), 1.0 * anyone),
+            "wait_max": Ratio(self.sums.stays["longest_wait"][:, queues].max(axis=1), 1.0 * anyone),
             "flow_time_mean": Ratio(stays.flow_time, stays.ended),
         }
 
@@ -194,7 +195,7 @@ class Meter:
         system = self.system
         busy = self._server_time(links, SERVING) - self._server_time(links, SHARING)
         blocked = self._server_time(links, BLOCKED, AWAY)
-        completed = _add_up(self.sums.servers.completed, self._places(links, [SERVING]))
+        completed = _add_up(self.sums.servers["completed"], self._places(links, [SERVING]))
         found = {
             "busy": Ratio(busy / system.kept_time),
             "blocked": Ratio(blocked / system.kept_time),
@@ -214,8 +215,8 @@ class Meter:
                 Key(END_TO_END, "flow_time_mean", name): by_visit[Key(name, "flow_time_mean")]
                 for name in (system.lines[entry].name for entry in system.entries)
             }
-        network, whole = self.sums.network, _pooled(self.sums.customers, range(len(system.lines)))
-        found |= {Key(END_TO_END, name): Ratio(network[name]) for name in _COUNTED}
+        network, whole = self._pooled("network", [0]), self._pooled("customers", range(len(system.lines)))
+        found |= {Key(END_TO_END, name): Ratio(getattr(network, name)) for name in _COUNTED}
         found[Key(END_TO_END, "throughput")] = Ratio(network.served / system.kept_time)
         per_customer = {
             "abandon_probability": Ratio(whole.abandoned, whole.came),
@@ -226,7 +227,7 @@ class Meter:
             if by_visit.pop(Key(END_TO_END, name), None) and system.entries:
                 found[Key(END_TO_END, name)] = ratio
         for entry in system.entries:
-            own = self.sums.customers[:, entry]
+            own = self._pooled("customers", [entry])
             key = Key(END_TO_END, "flow_time_mean", system.lines[entry].name)
             found[key] = Ratio(own.flow_time, own.ended)
         return found
@@ -251,15 +252,23 @@ class Meter:
 
     # Bookkeeping
 
+    def _pooled(self, kind: str, queues: Sequence[int]) -> SimpleNamespace:
+        """The fields of one of the sums by queue, added over some queues."""
+        rows = getattr(self.sums, kind)
+        if kind not in self._numbers:
+            self._numbers[kind] = np.array([rows[name].T for name in rows.dtype.names], float)
+        pooled = _add_up(self._numbers[kind], queues)
+        return SimpleNamespace(**dict(zip(rows.dtype.names, pooled, strict=True)))
+
     def _server_time(self, links: Sequence[int], *kinds: int) -> Floats:
-        return _add_up(self.sums.servers.time, self._places(links, kinds))
+        return _add_up(self.sums.servers["time"], self._places(links, kinds))
 
     def _places(self, links: Sequence[int], kinds: Sequence[int]) -> list[int]:
         return [self._rows[kind] + link for kind in kinds if kind in self._rows for link in links]
 
     def _with_room(self, times: sums.Times, first: int, visits: int) -> sums.Times:
-        """The same durations, with room for more, and ready for the replication `first`."""
-        used = times.ends[first] = times.ends[first - 1] if first else 0
+        """The same durations up to the replication `first`, with room for more."""
+        used = times.ends[first - 1] if first else 0
         if used + visits <= len(times.values):
             return times
         size = int(1.1 * (used + visits) * self.size / self.added)
@@ -277,19 +286,24 @@ class Meter:
             np.pad(edges * (1 - TIE), [(0, 0), (1, 1)], constant_values=empty)
             for edges, empty in zip(system.windows, (math.inf, -math.inf), strict=True)
         )
-        return sums.Question(
-            marks,
-            guide,
-            rate,
-            low,
-            high,
-            np.array([self._rows.get(kind, 0) for kind in range(STALLED)]),
-            float(system.warm_up),
-            float(system.horizon),
-            float(system.answer_within or 0.0),
-            system.stops,
-            system.routed,
-        )
+        scope = blank(1, sums.SCOPE)[0]
+        for name, value in {
+            "warm_up": system.warm_up,
+            "horizon": system.horizon,
+            "earliest": system.warm_up * (1 - TIE),
+            "latest": system.horizon * (1 + TIE),
+            "answer_within": system.answer_within or 0.0,
+            "guide_rate": rate,
+            "guide_end": len(guide) - 1,
+            "queues": len(system.lines),
+            "places": len(system.links) * len(self._rows),
+            "marks": len(marks),
+            "stops": system.stops,
+            "routed": system.routed,
+        }.items():
+            scope[name] = value
+        rows = np.array([self._rows.get(kind, 0) for kind in range(STALLED)])
+        return sums.Question(scope, marks, guide, low.ravel(), high.ravel(), rows)
 
 
 def _add_up(array: Floats, places: Sequence[int]) -> Floats:
@@ -297,8 +311,6 @@ def _add_up(array: Floats, places: Sequence[int]) -> Floats:
     return array[:, places[0]] if len(places) == 1 else array[:, places].sum(axis=1)
 
 
-def _pooled(rows: Rows, queues: Sequence[int]) -> Any:
-    """Sums with named fields, `[replication, queue]`, added over some queues."""
-    numbers = np.asarray(rows).view(float).reshape(*rows.shape, -1)
-    pooled = np.ascontiguousarray(_add_up(numbers, queues))
-    return pooled.view(rows.dtype)[:, 0].view(np.recarray)
+def columns(rows: Rows) -> SimpleNamespace:
+    """Each field of some rows, as an array of reals."""
+    return SimpleNamespace(**{name: rows[name].astype(float, "C") for name in rows.dtype.names or ()})

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -85,9 +86,20 @@ def _dtype(row: Any) -> np.dtype[Any]:
 VISIT, SPELL = _dtype(Visit), _dtype(Spell)
 
 
+def row_type(reals: str = "", integers: str = "", flags: str = "") -> np.dtype[Any]:
+    """A row with fields of these names."""
+    kinds = zip((reals, integers, flags), ("f8", "i8", "?"), strict=True)
+    return np.dtype([(name, code) for names, code in kinds for name in names.split()], align=True)
+
+
 def blank(shape: int | tuple[int, ...], dtype: np.dtype[Any]) -> Any:
-    """Rows of zeros whose fields are attributes, in Python as they are in compiled code."""
-    return np.zeros(shape, dtype).view(np.recarray)
+    """Rows of zeros."""
+    return readable(np.zeros(shape, dtype))
+
+
+def readable(rows: Rows) -> Any:
+    """The rows, such that a kernel can read their fields as attributes even if it runs as Python."""
+    return rows.view(np.recarray) if numba.config.DISABLE_JIT else rows
 
 
 def as_rows(rows: Sequence[tuple[Any, ...]], kind: type[Visit] | type[Spell]) -> Rows:
@@ -95,7 +107,7 @@ def as_rows(rows: Sequence[tuple[Any, ...]], kind: type[Visit] | type[Spell]) ->
     dtype = VISIT if kind is Visit else SPELL
     in_order = [(name, dtype[name]) for name in kind._fields]
     array = blank(len(rows), dtype)
-    array.view(np.ndarray)[list(kind._fields)] = np.array(rows, in_order)
+    array[list(kind._fields)] = np.array(rows, in_order)
     return array
 
 

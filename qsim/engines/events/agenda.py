@@ -21,6 +21,11 @@ def set_timer(s: State, heap: Any, job: int, time: float) -> None:
 @rule
 def cancel(s: State, heap: Any, place: int) -> int:
     """Take out the timer at this place, and return its job."""
+    return _take(s, heap, place)
+
+
+@inlined
+def _take(s: State, heap: Any, place: int) -> int:
     job, length = heap[place].job, heap[0].job
     last, time = heap[length].job, heap[length].time
     heap[0].job, heap[length].time, s.jobs[job].place = length - 1, math.inf, 0
@@ -38,7 +43,7 @@ def first_due(s: State, heap: Any) -> int:
     """The first of a heap's jobs that are due in this instant. `next_due` gives the others."""
     if heap[1].time > s.run.end_of_instant:
         return NONE
-    job = cancel(s, heap, 1)
+    job = _take(s, heap, 1)
     return job if heap[1].time > s.run.end_of_instant else _order_ties(s, heap, job)
 
 
@@ -72,10 +77,10 @@ def _put(s: State, heap: Any, place: int, job: int, time: float) -> None:
 @inlined
 def new_job(s: State) -> int:
     run, job = s.run, s.run.unused
-    run.live += 1
     if job == NONE:
         job, run.jobs = run.jobs, run.jobs + 1
         s.jobs[job].place, s.jobs[job].joined = 0, False
+        run.crowded = 2 * (run.jobs - run.clocks) + 2 > run.most_jobs
     else:
         run.unused = s.jobs[job].next
     return job  # type: ignore[no-any-return]
@@ -84,7 +89,6 @@ def new_job(s: State) -> int:
 @inlined
 def discard(s: State, job: int) -> None:
     s.jobs[job].doing, s.jobs[job].next, s.run.unused = UNUSED, s.run.unused, job
-    s.run.live -= 1
 
 
 @inlined

@@ -38,18 +38,26 @@ def is_full(s: State, q: int) -> bool:
 
 
 @rule
-def enter(s: State, j: int, q: int, full: bool, held: bool) -> None:
+def _enter(s: State, j: int, q: int, full: bool, held: bool) -> None:
+    enter(s, j, q, full, held, math.nan)
+
+
+@inlined
+def enter(s: State, j: int, q: int, full: bool, held: bool, work: float) -> None:
     """An arrival. It is lost if it balks, or finds the station full and pushes nobody out."""
     queue = s.queues[q]
-    new_visit(s, j, q, held)
+    new_visit(s, j, q, held, work)
     if queue.contested and not _gets_in(s, j, full):
         return
     s.stations[queue.station].present += 1
     s.run.watched += s.jobs[j].watched
-    if queue.direct and not queue.waiting and servers.free(s, s.links[queue.links].pool) > 0:
+    if not queue.direct:
+        servers.join(s, j, queue.discipline == LIFO)
+    elif servers.free(s, s.links[queue.links].pool) > 0 and not queue.waiting:
         servers.start(s, j, queue.links)
     else:
-        servers.join(s, j, queue.discipline == LIFO)
+        servers.line_up(s, j, False)
+        servers.run_patience(s, j)
 
 
 @inlined
@@ -60,7 +68,7 @@ def new_customer(s: State, j: int, number: int, key: int, q: int) -> None:
 
 
 @inlined
-def new_visit(s: State, j: int, q: int, held: bool) -> None:
+def new_visit(s: State, j: int, q: int, held: bool, work: float) -> None:
     job, run = s.jobs[j], s.run
     job.watched = (
         run.now <= run.until
@@ -70,7 +78,7 @@ def new_visit(s: State, j: int, q: int, held: bool) -> None:
     job.queue, job.order, job.held, job.target, job.redraws = q, run.begun, held, NONE, 0
     job.arrival = job.since = run.now
     job.service_start, job.wait, job.stretch = math.inf, 0.0, 1.0
-    job.work = job.patience = math.nan
+    job.work, job.patience = work, math.nan
     run.begun += 1
 
 
@@ -137,11 +145,13 @@ def depart(s: State, j: int) -> None:
     job = s.jobs[j]
     outcome = SERVED if job.doing == IN_SERVICE else ABANDONED
     q = _next_queue(s, j, outcome)
-    if q == NONE:
-        _leave(s, j, outcome, True)
-    elif s.queues[q].station == s.queues[job.queue].station or not s.queues[q].contested:
-        _leave(s, j, outcome, False)
-        enter(s, j, q, False, False)
+    queue = s.queues[job.queue]
+    if q == NONE or s.queues[q].station == queue.station or not s.queues[q].contested:
+        _end_visit(s, j, outcome, q == NONE)
+        if queue.waiting or not queue.quiet:
+            servers.refill(s, job.queue)
+        if q != NONE:
+            _enter(s, j, q, False, False)
     elif s.queues[q].when_full == BLOCK:
         servers.stop_serving(s, j, True)
         s.pools[s.links[job.link].pool].in_use += 1.0
@@ -193,7 +203,7 @@ def transfer(s: State) -> None:
     for place in range(run.moving):
         j = s.moving[place]
         if s.jobs[j].doing == GONE:
-            enter(s, j, s.jobs[j].target, is_full(s, s.jobs[j].target), False)
+            _enter(s, j, s.jobs[j].target, is_full(s, s.jobs[j].target), False)
         else:
             _hold_back(s, j)
     run.moving = 0
@@ -228,7 +238,7 @@ def _move(s: State, j: int) -> None:
     held = job.doing == BLOCKED and job.since < s.run.now
     if job.doing != GONE:
         _leave(s, j, ABANDONED if job.doing == WAITING else SERVED, False)
-    enter(s, j, job.target, False, held)
+    _enter(s, j, job.target, False, held)
 
 
 @inlined
@@ -253,7 +263,13 @@ def _hold_back(s: State, j: int) -> None:
 
 @rule
 def _leave(s: State, j: int, outcome: int, last: bool) -> None:
-    """End a visit. `last` says that the customer leaves the network."""
+    servers.note_change(s, s.jobs[j].queue)
+    _end_visit(s, j, outcome, last)
+
+
+@inlined
+def _end_visit(s: State, j: int, outcome: int, last: bool) -> None:
+    """`last` says that the customer leaves the network."""
     job, now = s.jobs[j], s.run.now
     queue = s.queues[job.queue]
     if job.doing == IN_SERVICE:
@@ -275,8 +291,6 @@ def _leave(s: State, j: int, outcome: int, last: bool) -> None:
         _hold_server(s, j, last)
     s.stations[queue.station].present -= 1
     s.run.watched -= job.watched
-    if queue.waiting or not queue.quiet:
-        servers.note_change(s, job.queue)
     record(s, j, now, outcome, last)
     if last:
         discard(s, j)

@@ -21,9 +21,9 @@ from qsim.engines.events.state import (
     rule,
 )
 from qsim.engines.general import draws
-from qsim.engines.general.draws import BATCH, CUSTOMER, GAP, NEVER
-from qsim.engines.general.pointers import by_pointer
+from qsim.engines.general.draws import BATCH, CUSTOMER, GAP, NEVER, SERVICE
 from qsim.measures import records
+from qsim.measures.pointers import by_pointer
 from qsim.measures.records import TIE
 
 
@@ -53,9 +53,7 @@ def replicate(state: State, keys: Ints, levels: Floats, endings: Any, ends: Ints
 
 @inlined
 def _is_out_of_room(s: State) -> bool:
-    """An instant can add a hold for each job, so half of the jobs must be spare."""
     run = s.run
-    run.crowded |= 2 * run.live + 2 > run.most_jobs
     return run.crowded | (run.visits > run.most_visits) | (run.spells > run.most_spells)  # type: ignore
 
 
@@ -63,7 +61,7 @@ def _is_out_of_room(s: State) -> bool:
 def _begin(s: State, key: int, level: float) -> None:
     run = s.run
     run.now = run.end_of_instant = 0.0
-    run.live = run.begun = run.watched = run.arrived = run.arriving = run.blocked = run.turns = 0
+    run.begun = run.watched = run.arrived = run.blocked = run.turns = 0
     run.changed = run.joined = run.moving = 0
     run.jobs, run.unused, run.level, run.crowded = run.clocks, NONE, level, False
     for heap in (s.timers, s.arrivals, s.ties):
@@ -95,15 +93,16 @@ def _begin(s: State, key: int, level: float) -> None:
             draws.subkey(key, 2 * q + 1),
             s.tables.timings[queue.arrival].first,
         )
-        queue.waiting, queue.batches, queue.total, queue.lost_digits = 0, 0, 0.0, 0.0
+        queue.waiting, queue.batches, queue.total, queue.lost_digits = 0, -1, 0.0, 0.0
         for number in range(queue.initial):
             j = new_job(s)
             customers.new_customer(s, j, -1 - run.begun, draws.subkey(queue.stream, -1 - number), q)
-            customers.new_visit(s, j, q, False)
+            customers.new_visit(s, j, q, False, math.nan)
             s.stations[queue.station].present += 1
             run.watched += s.jobs[j].watched
             servers.join(s, j, queue.discipline == LIFO)
-        _plan_arrival(s, q, -1.0)
+        queue.coming, queue.coming_work = _next_time(s, q), math.nan
+        set_timer(s, s.arrivals, q, 0.0)
 
 
 @inlined
@@ -116,14 +115,14 @@ def _run(s: State, ending: Any) -> None:
         time, steps = min(s.timers[1].time, s.arrivals[1].time), steps + 1
         if time == math.inf or time > run.at_most:
             break
-        if time > run.until and not (run.arrived < run.customers and run.arriving):
+        if time > run.until and not (run.arrived < run.customers and s.arrivals[0].job):
             if not run.watched and time > run.at_least:
                 break
             last_step = min(last_step, run.factor * (steps + run.begun) + run.extra)
             cut = steps + run.begun > last_step
             if cut:
                 break
-    ending.known, ending.customers, ending.arriving = time, run.arrived, run.arriving
+    ending.known, ending.customers, ending.arriving = time, run.arrived, s.arrivals[0].job
     ending.watched, ending.cut = run.watched, cut
 
 
@@ -146,10 +145,9 @@ def _run_instant(s: State, time: float) -> None:
         customers.transfer(s)
     q = first_due(s, s.arrivals)
     while q != NONE:
-        run.arriving -= 1
         while True:
             _let_in(s, q)
-            if not _plan_arrival(s, q, run.end_of_instant):
+            if not _plan_arrival(s, q):
                 break
         q = next_due(s)
     while run.changed:
@@ -217,43 +215,52 @@ def _change(s: State, j: int) -> None:
 # Outside arrivals
 
 
-@rule
-def _plan_arrival(s: State, q: int, at_once: float) -> bool:
-    """Set the timer for the next batch, or say that it comes now because it is due by `at_once`."""
+@inlined
+def _plan_arrival(s: State, q: int) -> bool:
+    """Set the timer for the next batch, or say that it is due in this instant."""
     queue, run = s.queues[q], s.run
-    if queue.listed + queue.batches < queue.listed_end:
-        time = s.numbers[queue.listed + queue.batches]
-    elif queue.arrival == NEVER or run.level == 0:
-        return False
-    else:
-        gap = draws.draw(s.tables, queue.arrival, queue.stream, 3 * queue.batches + GAP) / run.level
-        gap -= queue.lost_digits  # Kahan's sum keeps fixed gaps on their grid
-        time = queue.total + gap
-        queue.total, queue.lost_digits = time, (time - queue.total) - gap
-        if queue.cell:
-            time, queue.cell = draws.time_of_area(s.tables, queue.arrival, queue.cell, time)
+    time, number = queue.coming, 3 * queue.batches
+    queue.coming = _next_time(s, q)
+    if queue.service != NEVER and queue.service_mean == NEVER:
+        key = draws.subkey(queue.stream, number + CUSTOMER)
+        queue.coming_work = draws.draw(s.tables, queue.service, key, SERVICE)
     wanted = run.latecomers or time <= run.until or run.arrived < run.customers
     if time == math.inf or not wanted:
         return False
-    if time <= at_once:
+    if time <= run.end_of_instant:
         return not _is_out_of_room(s)
     set_timer(s, s.arrivals, q, time)
-    run.arriving += 1
     return False
+
+
+@inlined
+def _next_time(s: State, q: int) -> float:
+    """The time of the batch that follows the number `queue.batches`."""
+    queue, number = s.queues[q], s.queues[q].batches + 1
+    if queue.arrival == NEVER or s.run.level == 0:
+        return s.numbers[queue.listed + number] if queue.listed + number < queue.listed_end else math.inf
+    gap = draws.draw(s.tables, queue.arrival, queue.stream, 3 * number + GAP) / s.run.level
+    gap -= queue.lost_digits  # Kahan's sum keeps fixed gaps on their grid
+    time = queue.total + gap
+    queue.total, queue.lost_digits = time, (time - queue.total) - gap
+    if queue.cell:
+        time, queue.cell = draws.time_of_area(s.tables, queue.arrival, queue.cell, time)
+    return time  # type: ignore[no-any-return]
 
 
 @inlined
 def _let_in(s: State, q: int) -> None:
     queue, run = s.queues[q], s.run
-    size, number = 1, 3 * queue.batches
+    size, number = int(queue.batches >= 0), 3 * queue.batches  # the first timer brings nobody
     queue.batches += 1
-    if queue.batch != NEVER:
+    if size and queue.batch != NEVER:
         size = int(draws.draw(s.tables, queue.batch, queue.stream, number + BATCH) + 0.5)
     key = draws.subkey(queue.stream, number + CUSTOMER)
     for member in range(size):
-        if _is_out_of_room(s):
+        if run.crowded:
             return
         j = new_job(s)
         run.arrived += 1
         customers.new_customer(s, j, run.arrived, draws.subkey(key, member) if member else key, q)
-        customers.enter(s, j, q, queue.contested and customers.is_full(s, q), False)
+        full = queue.contested and customers.is_full(s, q)
+        customers.enter(s, j, q, full, False, math.nan if member else queue.coming_work)

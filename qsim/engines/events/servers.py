@@ -32,12 +32,27 @@ def note_change(s: State, queue: int) -> None:
 
 
 @inlined
+def refill(s: State, q: int) -> None:
+    """After a departure, start the next in line at once if nothing in this instant could matter."""
+    queue = s.queues[q]
+    if not (queue.quiet and queue.direct) or s.ties[0].job or s.run.moving or queue.changed:
+        note_change(s, q)
+    elif free(s, s.links[queue.links].pool) > 0:
+        _call_up(s, s.jobs[q].next, queue.links)
+
+
+@rule
 def join(s: State, j: int, at_head: bool) -> None:
+    line_up(s, j, at_head)
+    renew_patience(s, j)
+
+
+@inlined
+def line_up(s: State, j: int, at_head: bool) -> None:
     job = s.jobs[j]
     job.doing = WAITING
     link_before(s, j, s.jobs[job.queue].next if at_head else job.queue)
     s.queues[job.queue].waiting += 1
-    renew_patience(s, j)
 
 
 @inlined
@@ -70,13 +85,25 @@ def give_out(s: State) -> None:
     for place in range(s.run.joined):
         job = s.jobs[s.joined[place]]
         job.joined = False
-        if job.doing == WAITING and not job.place and s.queues[job.queue].patience != NEVER:
-            timing = s.queues[job.queue].patience
-            if math.isnan(job.patience):
-                job.patience = draws.draw(s.tables, timing, job.key, PATIENCE + job.redraws)
-            time = draws.time_after(s.tables, timing, s.run.now, job.patience)
-            set_timer(s, s.timers, s.joined[place], time)
+        if job.doing == WAITING and not job.place:
+            run_patience(s, s.joined[place])
     s.run.joined = 0
+
+
+@rule
+def run_patience(s: State, j: int) -> None:
+    job, timing = s.jobs[j], s.queues[s.jobs[j].queue].patience
+    if timing != NEVER:
+        job.patience = _count_down(s, j, timing, job.patience, 1.0, PATIENCE)
+
+
+@inlined
+def _count_down(s: State, j: int, timing: int, amount: float, stretch: float, draw: int) -> float:
+    """Set a customer's timer for an amount, which is drawn if it is NaN, and return that."""
+    if math.isnan(amount):
+        amount = stretch * draws.draw(s.tables, timing, s.jobs[j].key, draw + s.jobs[j].redraws)
+    set_timer(s, s.timers, j, draws.time_after(s.tables, timing, s.run.now, amount))
+    return amount
 
 
 @inlined
@@ -152,14 +179,19 @@ def _start_next(s: State, q: int) -> bool:
         return False
     if free(s, s.links[link].pool) <= 0:
         _interrupt(s, _first_to_go(s, s.links[link].pool), False)
-    job = s.jobs[best]
-    unlink(s, best)
+    _call_up(s, best, link)
+    return True
+
+
+@inlined
+def _call_up(s: State, j: int, link: int) -> None:
+    job = s.jobs[j]
+    unlink(s, j)
     s.queues[job.queue].waiting -= 1
     if job.place:
-        job.patience = _stop_timer(s, best, s.queues[job.queue].patience)
+        job.patience = _stop_timer(s, j, s.queues[job.queue].patience)
     job.wait += s.run.now - job.since
-    start(s, best, link)
-    return True
+    start(s, j, link)
 
 
 @inlined
@@ -173,7 +205,7 @@ def _offer(s: State, q: int) -> int:
     return NONE
 
 
-@rule
+@inlined
 def start(s: State, j: int, link: int) -> None:
     job, pool, now = s.jobs[j], s.pools[s.links[link].pool], s.run.now
     if job.service_start == math.inf:
@@ -202,19 +234,15 @@ def _first_to_go(s: State, p: int) -> int:
     return found  # type: ignore[no-any-return]
 
 
-@inlined
+@rule
 def serve(s: State, j: int) -> None:
     job = s.jobs[j]
     timing = s.queues[job.queue].service
-    if timing == NEVER:
-        job.work = math.inf
-    elif math.isnan(job.work):
-        job.work = job.stretch * draws.draw(s.tables, timing, job.key, SERVICE + job.redraws)
     if s.queues[job.queue].sharers != NONE:
         sharing.line_up(s, j)
         note_change(s, job.queue)
-    else:
-        set_timer(s, s.timers, j, draws.time_after(s.tables, timing, s.run.now, job.work))
+    elif timing != NEVER:
+        job.work = _count_down(s, j, timing, job.work, job.stretch, SERVICE)
 
 
 @inlined

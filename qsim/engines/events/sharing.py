@@ -10,6 +10,7 @@ import math
 from qsim.engines.events.agenda import cancel, link_before, set_timer, unlink
 from qsim.engines.events.state import State, rule
 from qsim.engines.general import draws
+from qsim.engines.general.draws import NEVER, SERVICE
 from qsim.measures.records import TIE
 
 
@@ -33,6 +34,10 @@ def catch_up(s: State, q: int) -> None:
 def line_up(s: State, j: int) -> None:
     """Put a customer in service in its place, from the work that it has left."""
     job, queue = s.jobs[j], s.queues[s.jobs[j].queue]
+    if queue.service == NEVER:
+        job.work = math.inf
+    elif math.isnan(job.work):
+        job.work = job.stretch * draws.draw(s.tables, queue.service, job.key, SERVICE + job.redraws)
     catch_up(s, job.queue)
     unlink(s, j)
     job.work, job.up, after = job.work + queue.attained, False, s.jobs[queue.sharers].next

@@ -46,7 +46,7 @@ class EventsEngine(Engine):
             state, ends = self.of_thread.state, np.empty((2, len(keys)), np.int64)
             for name, value in limits._asdict().items():
                 state.run[name] = value
-            state.run.factor, state.run.extra = limits.steps_to_finish
+            state.run["factor"], state.run["extra"] = limits.steps_to_finish
             endings = blank(len(keys), ENDING)
             done = replicate(state, keys, levels, endings, ends)
             if not done:
@@ -54,18 +54,18 @@ class EventsEngine(Engine):
                 continue
             visits, spells = ends[:, done - 1]
             records = Records(state.visits[:visits], state.spells[:spells], *ends[:, :done])
-            limits = limits._replace(thrifty=limits.thrifty or bool(endings.cut[done - 1]))
+            limits = limits._replace(thrifty=limits.thrifty or bool(endings["cut"][done - 1]))
             yield Batch(records, endings[:done])
             keys, levels = keys[done:], levels[done:]
 
     def _larger(self, state: State) -> State:
         run = state.run
-        check_visits(run.visits)
-        if run.crowded:
-            return self.model.state(4 * run.most_jobs, run.most_visits, run.most_spells)
-        factor = np.clip(1.3 * run.until / max(run.now, 1e-300), 2, 64 if run.visits < 2e5 else 4)
-        visits, spells = (max(int(factor * used), _BATCH) for used in (run.visits, run.spells))
-        return self.model.state(run.most_jobs, visits, spells)
+        check_visits(run["visits"])
+        if run["crowded"]:
+            return self.model.state(4 * run["most_jobs"], run["most_visits"], run["most_spells"])
+        factor = np.clip(1.3 * run["until"] / max(run["now"], 1e-300), 2, 64 if run["visits"] < 2e5 else 4)
+        visits, spells = (max(int(factor * used), _BATCH) for used in (run["visits"], run["spells"]))
+        return self.model.state(run["most_jobs"], visits, spells)
 
 
 def _block_size(study: Study, events: float) -> int:

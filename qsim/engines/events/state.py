@@ -6,12 +6,11 @@ fixed by the model come first.
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from qsim.core.compile import kernel
 from qsim.engines.general.draws import Tables
+from qsim.measures.records import row_type
 
-rule = kernel(inner=True, _nrt=False)
+rule = kernel(inner=True, compact=True, _nrt=False)
 """The decorator for the engine's functions."""
 inlined = kernel(inner=True, _nrt=False, forceinline=True)
 """The same for one that is very short, or that is called from one place."""
@@ -28,12 +27,7 @@ LEAVE, STAY, BLOCK, PUSH_OUT = range(4)
 RESUME, RESTART, FINISH = range(3)
 
 
-def _row(reals: str = "", integers: str = "", flags: str = "") -> np.dtype[Any]:
-    kinds = zip((reals, integers, flags), ("f8", "i8", "?"), strict=True)
-    return np.dtype([(name, code) for names, code in kinds for name in names.split()], align=True)
-
-
-JOB = _row(
+JOB = row_type(
     "arrival since service_start wait work patience stretch entered",
     "doing next previous place queue order key redraws link server target customer entry kept",
     "watched held first joined up",
@@ -52,8 +46,8 @@ JOB = _row(
 The job with a queue's number heads its line, and is the timer of its outside arrivals.
 """
 
-QUEUE = _row(
-    "total lost_digits attained counted",
+QUEUE = row_type(
+    "total lost_digits coming coming_work attained counted",
     "station group priority discipline when_full next_class next_rival links links_end routes "
     "abandon_routes routes_end balk balk_end releases releases_end listed listed_end initial "
     "arrival service patience batch turnaround service_mean sharers "
@@ -65,10 +59,12 @@ QUEUE = _row(
 - `direct` says that nothing else in an instant can affect who gets a free server.
 - `quiet` says that a departure matters to nobody else unless someone waits in this queue.
 - `total`, `lost_digits`, `stream`, `batches` and `cell` say how far its arrivals have got.
+  They are drawn ahead, so that no event waits for a draw: `coming` is the time of the arrival after
+  the next, and `coming_work` the service of the next.
 - `sharers` heads those in service under processor sharing, who had `attained` at time `counted`.
 """
 
-POOL = _row(
+POOL = row_type(
     "on_duty working places in_use share",
     "job links next_in_group drop schedule machines machines_end up down holds serving change",
     "shared by_all pre_emptive reviewed",
@@ -76,30 +72,30 @@ POOL = _row(
 """`places` is how many can be in service at once, and `by_all` means processor sharing. Its job
 heads those in service and is the clock of its schedule, which has reached the row `change`."""
 
-STATION = _row("room", "job queues schedule present change")
+STATION = row_type("room", "job queues schedule present change")
 """Its job heads those who are blocked until it has room, and is the clock of its waiting room."""
 
-LINK = _row(integers="queue pool next_in_pool serving")
-ROUTE = _row("probability", "target curve")
-CHANGE = _row("time value")
+LINK = row_type(integers="queue pool next_in_pool serving")
+ROUTE = row_type("probability", "target curve")
+CHANGE = row_type("time value")
 """A step of a schedule. Each schedule ends with one at an infinite time."""
 
-LEVEL = _row("amount since")
+LEVEL = row_type("amount since")
 """A number of servers that is recorded as spells: each link has one for DOWN, OVERTIME and
 SHARING, in that order."""
 
-TIMER = _row("time", "job")
+TIMER = row_type("time", "job")
 
-RUN = _row(
+RUN = row_type(
     "until followed customers at_least at_most factor extra now end_of_instant level",
     "queues pools stations links clocks most_jobs most_visits most_spells visits spells "
-    "jobs live unused begun watched arrived arriving blocked turns changed joined moving",
+    "jobs unused begun watched arrived blocked turns changed joined moving",
     "latecomers thrifty rounds crowded",
 )
 """The limits, the lengths of the arrays and of the lists in them, and counters.
 
-`jobs` rows have been used so far, `live` are in use, and `unused` is the first that is free again.
-`crowded` says that the replication needs more jobs than there are.
+`jobs` rows have been used so far, and `unused` is the first that is free again.
+`crowded` says that fewer than half are left, though an instant can add a hold for each job.
 """
 
 

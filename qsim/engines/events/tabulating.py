@@ -42,8 +42,8 @@ class Model:
     def state(self, jobs: int, visits: int, spells: int) -> State:
         """A state with room for so many of each."""
         run = blank(1, state.RUN)[0]
-        run.most_jobs, run.most_visits, run.most_spells = jobs, visits, spells
-        run.rounds = self.setup.has_exact_times
+        run["most_jobs"], run["most_visits"], run["most_spells"] = jobs, visits, spells
+        run["rounds"] = self.setup.has_exact_times
         for name in ("queues", "pools", "stations", "links", "clocks"):
             run[name] = len(getattr(self, name))
         rows = len(self.clocks) + jobs

@@ -80,7 +80,7 @@ def quantile(tables: Tables, timing: int, bits: int) -> float:
     return row.scale * _height(tables.pieces[low], tail)
 
 
-@kernel(inner=True, _nrt=False)
+@kernel(inner=True, compact=True, _nrt=False)
 def curve_at(tables: Tables, timing: int, time: float) -> float:
     """The value of a timing's curve."""
     return _height(tables.cells[_cell_at(tables, timing, time)], time)
@@ -91,6 +91,11 @@ def time_after(tables: Tables, timing: int, start: float, amount: float) -> floa
     """When an amount will have been used up: infinity if never."""
     if tables.timings[timing].first == 0:
         return start + amount
+    return _time_on_curve(tables, timing, start, amount)
+
+
+@kernel(inner=True, compact=True, _nrt=False)
+def _time_on_curve(tables: Tables, timing: int, start: float, amount: float) -> float:
     area = _integral(tables, timing, start) + amount
     return max(start, time_of_area(tables, timing, tables.timings[timing].first, area)[0])
 
@@ -103,7 +108,7 @@ def amount_between(tables: Tables, timing: int, start: float, end: float) -> flo
     return _integral(tables, timing, end) - _integral(tables, timing, start)
 
 
-@kernel(inner=True, _nrt=False)
+@kernel(inner=True, compact=True, _nrt=False)
 def time_of_area(tables: Tables, timing: int, cell: int, area: float) -> tuple[float, int]:
     """When the curve's integral reaches `area`, and in which cell, searching from `cell` on.
 
@@ -142,13 +147,13 @@ def rounded(time: float) -> float:
     return nearest if abs(nearest - time) <= 4e-15 * time else time
 
 
-@kernel(inner=True, _nrt=False)
+@kernel(inner=True, compact=True, _nrt=False)
 def _integral(tables: Tables, timing: int, time: float) -> float:
     row = tables.cells[_cell_at(tables, timing, time)]
     return row.area + _area(row, time - row.start)
 
 
-@kernel(inner=True, _nrt=False)
+@kernel(inner=True, compact=True, _nrt=False)
 def _cell_at(tables: Tables, timing: int, time: float) -> int:
     low, high = np.int64(tables.timings[timing].first), tables.timings[timing].last + 1
     while high - low > 1:

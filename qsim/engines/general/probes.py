@@ -16,10 +16,10 @@ from qsim.core.arrays import Bools, Floats, Ints
 from qsim.core.compile import kernel
 from qsim.engines.general import draws
 from qsim.engines.general.draws import NEVER, PATIENCE, REDRAW, SERVICE, Tables
-from qsim.engines.general.pointers import by_pointer
 from qsim.engines.general.setup import Setup
 from qsim.measures import sums
-from qsim.measures.meter import IMAGINED, Meter
+from qsim.measures.meter import IMAGINED, Meter, columns
+from qsim.measures.pointers import by_pointer
 from qsim.measures.records import (
     ABANDONED,
     LOST,
@@ -134,7 +134,7 @@ class Probes:
                 found["blocking_probability"] = Ratio(flow * full, flow)
             if queue in self.probed:
                 admitted = flow * ~full
-                own = met[:, self.probed.index(queue)].T
+                own = columns(met[:, self.probed.index(queue)].T)
                 found["abandon_probability"] = Ratio(admitted * own.abandoned, flow)
                 found["wait_mean"] = Ratio(np.where(admitted > 0, own.wait, 0) * admitted, admitted)
                 if meter.system.answer_within is not None:
@@ -348,7 +348,7 @@ def _follow_all(
                     _follow(probe, own, model, tabled, lists, cursors, free, known[r], key)
                     undecided[r] |= probe.outcome == UNFINISHED
                 sums_ = met[r, column, point]
-                sums_.abandoned = sums_.answered = sums_.wait = 0.0
+                sums_.abandoned, sums_.answered, sums_.wait = 0, 0, 0.0
                 sums.add_arrival(sums_, probe, probe.wait, model.answer_within)
 
 

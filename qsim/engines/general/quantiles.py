@@ -48,7 +48,7 @@ def tabulate(law: Distribution | None) -> Quantiles:
     lower, upper = (half[:, 0].searchsorted(_EDGES) for half in halves)
     numbers = np.concatenate(halves)
     pieces = blank(len(numbers), PIECE)
-    pieces.view(np.ndarray).view(float)[:] = numbers.ravel()
+    np.asarray(pieces).view(float)[:] = numbers.ravel()
     return Quantiles(pieces, np.append(lower[:-1], len(halves[0]) + upper))
 
 

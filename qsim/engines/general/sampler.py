@@ -114,8 +114,8 @@ class _OverTime:
         self.engine = sampler.engine(setup)
         self.system = system = describe(setup, long_run=sampler.long_run)
         self.probes = Probes(setup, long_run=sampler.long_run)
-        windowed = sorted(set(range(len(system.lines))) - set(self.probes.probed))
-        until = system.windows[1][windowed].max(initial=system.horizon * (1 + TIE))
+        system.windows[1][self.probes.probed] = -math.inf  # they need none
+        until = system.windows[1].max(initial=system.horizon * (1 + TIE))
         follows = system.routed and system.entries and not system.stops
         self.limits = Limits(
             until=until,
@@ -133,7 +133,7 @@ class _OverTime:
             warnings += _settle_open_visits(system, batch, block.first + first, warnings)
             meter.add(records)
             undecided[first : meter.added] = self._probe(batch, keys, meter, first, met)
-            cut[first : meter.added] = batch.endings.cut
+            cut[first : meter.added] = batch.endings["cut"]
             if self.sampler.log:
                 kept = records.visits["arrival"] <= system.horizon * (1 + TIE)
                 stop = system.horizon if system.stops else math.inf
@@ -146,14 +146,14 @@ class _OverTime:
         sample.log = log.joined(logs)
         if not any(text.startswith("deadlock") for text in warnings):
             warnings += [_CUT_SHORT] * bool(undecided.any())
-            warnings += [_STUCK] * bool(np.isinf(met.wait).any())
+            warnings += [_STUCK] * bool(np.isinf(met["wait"]).any())
         sample.warnings = list(dict.fromkeys(warnings))
         return sample
 
     def _probe(self, batch: Batch, keys: Ints, meter: Meter, first: int, met: Any) -> Bools:
-        known = batch.endings.known * (1 - 2 * TIE)
+        known = batch.endings["known"] * (1 - 2 * TIE)
         if not self.probes.overtaken:  # all who were ahead of a probe have gone, or never will
-            known = np.where(batch.endings.cut, known, math.inf)
+            known = np.where(batch.endings["cut"], known, math.inf)
         return self.probes.follow(batch.records, known, keys, meter, first, met)
 
     def _run_on(self, place: int, block: Block, keys: Ints, meter: Meter, met: Any) -> bool:
@@ -164,7 +164,7 @@ class _OverTime:
             (batch,) = self.engine.run(keys[own], block.levels[own], longer)
             if not self._probe(batch, keys, meter, place, met)[0]:
                 return False
-            if batch.endings.cut[0]:
+            if batch.endings["cut"][0]:
                 break
         return True
 
@@ -172,12 +172,12 @@ class _OverTime:
 def _settle_open_visits(system: System, batch: Batch, first: int, said: list[str]) -> list[str]:
     """Give an infinite wait to those who can never be served, and return the warnings due."""
     records, warnings = batch.records, []
-    for place in np.flatnonzero(batch.endings.watched):
+    for place in np.flatnonzero(batch.endings["watched"]):
         visits, spells = (
             rows[ends[place - 1] if place else 0 : ends[place]]
             for rows, ends in zip(records[:2], records[2:], strict=True)
         )
-        known = float(batch.endings.known[place])
+        known = float(batch.endings["known"][place])
         waiting = visits["waiting"]
         shut = [
             queue
@@ -248,16 +248,16 @@ class _OverCustomers:
         sample, logs, first = Sample(counters={"events": 0.0}), [], 0
         for batch in engine.run(keys, block.levels, limits):
             records, endings = batch
-            missing = endings.customers < self.customers
-            unfinished = (endings.watched > 0) & (endings.cut == 0)
-            outlasts = (missing & (endless | (endings.arriving > 0)) | unfinished).any()
+            missing = endings["customers"] < self.customers
+            unfinished = (endings["watched"] > 0) & (endings["cut"] == 0)
+            outlasts = (missing & (endless | (endings["arriving"] > 0)) | unfinished).any()
             if outlasts and valid < math.inf and not last:
                 return None
             found = _settle_open_visits(system, batch, block.first + first, sample.warnings)
             sample.warnings += [text if "deadlock" in text else _UNFINISHED for text in found]
             sample.warnings += [_MISSING] * bool(missing.any())
             sample.counters["events"] += add_flow_times(records, first, times)
-            sample.counters["events"] += np.minimum(endings.customers, self.customers).sum()
+            sample.counters["events"] += np.minimum(endings["customers"], self.customers).sum()
             if self.sampler.log:
                 kept = records.visits["customer"] <= self.customers
                 logs.append(log.log_columns(records, kept, block.first + first, names))

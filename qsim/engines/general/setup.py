@@ -9,7 +9,7 @@ import numpy as np
 
 from qsim.engines.general import quantiles
 from qsim.engines.general.draws import CELL, NEVER, TIMING, Tables
-from qsim.measures.records import Rows, blank
+from qsim.measures.records import Rows, blank, readable
 from qsim.measures.system import Schedule
 from qsim.model.curve import Curve
 from qsim.model.distribution import Distribution
@@ -169,7 +169,11 @@ class Setup:
     def _timing(self, law: Distribution | None, rate: Curve | None = None, column: int = 0) -> int:
         if law is not None:
             return self._timings.setdefault((law, -1), len(self._timings) + 1)
-        return NEVER if rate is None or rate.constant == 0 else self._curve(column)
+        if rate is None or rate.constant == 0:
+            return NEVER
+        if rate.constant is None:
+            return self._curve(column)
+        return self._timing(Distribution("exponential", mean=1 / rate.constant))
 
     def _curve(self, column: int) -> int:
         return self._timings.setdefault((None, int(column)), len(self._timings) + 1)
@@ -194,7 +198,7 @@ class Setup:
         return Tables(
             timings,
             np.concatenate(guides).astype(np.uint32),
-            *(np.concatenate(rows).view(np.recarray) for rows in (pieces, cells)),
+            *(readable(np.concatenate(rows)) for rows in (pieces, cells)),
         )
 
 

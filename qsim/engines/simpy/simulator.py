@@ -34,7 +34,7 @@ class SimPyEngine(Engine):
         for key, level in zip(keys.tolist(), levels.tolist(), strict=True):
             replication, endings = Replication(self.setup, key, level, limits), blank(1, ENDING)
             endings[0] = replication.run()
-            limits = limits._replace(thrifty=limits.thrifty or bool(endings.cut[0]))
+            limits = limits._replace(thrifty=limits.thrifty or bool(endings["cut"][0]))
             yield Batch(replication.records(), endings)
 
 
