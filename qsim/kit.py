@@ -2,6 +2,7 @@
 
 from qsim.compiled.cubics import cubic
 from qsim.compiled.rules import departure_rate, in_service, is_full
+from qsim.core.ahead import compiling_ahead
 from qsim.core.arrays import Bools, Floats, Ints
 from qsim.core.compile import kernel
 from qsim.core.errors import suggest
@@ -56,6 +57,7 @@ __all__ = [
     "check_stable",
     "check_writable",
     "choose_method",
+    "compiling_ahead",
     "count_moments",
     "cubic",
     "departure_rate",

@@ -1,4 +1,4 @@
-"""numba's on-disk cache, made safe against damaged files and full disks."""
+"""numba's on-disk cache, made safe against damaged files, full disks and duplicated work."""
 
 import contextlib
 import hashlib
@@ -6,6 +6,9 @@ import pickle
 from typing import Any
 
 from numba.core import caching
+from numba.core.compiler_lock import global_compiler_lock
+
+_LONGEST_WAIT = 120  # seconds, after which a kernel is compiled here all the same
 
 
 class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
@@ -47,3 +50,24 @@ def protect(dispatcher: Any, sources: tuple[str, ...]) -> None:
         files._source_stamp = files._source_stamp, sources
         files.__class__ = _CheckedFiles
         cache._guard_against_spurious_io_errors = lambda: contextlib.suppress(OSError)
+        _compile_once(dispatcher, cache, f"{files._index_path}.lock")
+
+
+def _compile_once(dispatcher: Any, cache: Any, path: str) -> None:
+    """Wait for a process that is compiling this kernel, and load what it stored."""
+    compile_here, load, claim = dispatcher.compile, cache.load_overload, contextlib.ExitStack()
+
+    def load_or_claim(*arguments: Any) -> Any:
+        if (found := load(*arguments)) is not None:
+            return found
+        import filelock
+
+        with contextlib.suppress(OSError, NotImplementedError):  # no locks here, or too long a wait
+            claim.enter_context(filelock.FileLock(path, _LONGEST_WAIT, is_singleton=True))
+        return load(*arguments)
+
+    def compile_and_release(signature: Any) -> Any:
+        with global_compiler_lock, claim:
+            return compile_here(signature)
+
+    cache.load_overload, dispatcher.compile = load_or_claim, compile_and_release

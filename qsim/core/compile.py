@@ -17,6 +17,12 @@ from qsim.core import cache, stopwatch
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KERNEL_MODULES: set[str] = set()
+_PURPOSES = {
+    "methods": "the moment equations",
+    "measures": "the measures",
+    "replication": "the statistics",
+    "theory": "the waiting times",
+}
 _SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "cache": True}
 
 # The quicker pipeline uses numba's internals, so an untested release uses the default one.
@@ -87,18 +93,31 @@ def _hash_folder(folder: Path) -> str:
     return hashlib.sha256(b"".join(sources)).hexdigest()
 
 
-class _Notice(event.Listener):  # type: ignore[misc]
-    """Says once that kernels are being compiled, and keeps that time off the stopwatch."""
+def _purpose(module: str) -> str:
+    """What a module's kernels are for: a method's name, as a rule."""
+    package, first, second = [*module.split("."), "", ""][:3]
+    if package == "qsim":
+        return second.replace("general", "events") if first == "engines" else _PURPOSES.get(first, first)
+    return (first or package).strip("_").replace("_", " ")
 
-    said = False
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says what is being compiled, once for each purpose, and keeps that time off the stopwatch."""
+
+    def __init__(self) -> None:
+        self.said: set[str] = set()
+        self.depth = 0
 
     def on_start(self, compiling: Any) -> None:
         stopwatch.pause()
-        if not self.said and compiling.data["dispatcher"].py_func.__module__ in _KERNEL_MODULES:
-            self.said = True
-            print("qsim: compiling kernels for this machine (first use only)", file=sys.stderr)
+        self.depth += 1
+        module = compiling.data["dispatcher"].py_func.__module__
+        if self.depth == 1 and module in _KERNEL_MODULES and _purpose(module) not in self.said:
+            self.said.add(_purpose(module))
+            print(f"qsim: compiling {_purpose(module)} (first use only)", file=sys.stderr)
 
     def on_end(self, compiling: Any) -> None:
+        self.depth -= 1
         stopwatch.resume()
 
 

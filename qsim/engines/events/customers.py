@@ -255,6 +255,8 @@ def _hold_back(s: State, j: int) -> None:
         servers.serve(s, j)
     else:
         job.patience = math.nan
+        if job.service_start == math.inf:  # its service may have been drawn ahead
+            job.work = math.nan
         servers.renew_patience(s, j)
 
 

@@ -68,7 +68,7 @@ def _begin(s: State, key: int, level: float) -> None:
         heap[0].job, heap[0].time, heap[1].time = 0, -math.inf, math.inf
     for j in range(run.clocks):
         s.jobs[j].next = s.jobs[j].previous = j
-        s.jobs[j].up = False
+        s.jobs[j].up = s.jobs[j].held = False
     for link in range(run.links):
         s.links[link].serving = 0
     for q in range(run.queues):

@@ -252,6 +252,7 @@ def stop_serving(s: State, j: int, completed: bool) -> None:
     if job.place:
         job.work = _stop_timer(s, j, s.queues[job.queue].service)
     unlink(s, j)
+    _leave_machine(s, j)
     pool.in_use -= 1.0
     pool.serving -= 1
     s.links[job.link].serving -= 1
@@ -298,20 +299,20 @@ def _review(s: State, p: int) -> None:
     set_level(s, pool.links, OVERTIME, max(pool.in_use - pool.on_duty, 0.0), now)
     if pool.up != NEVER and pool.drop != FINISH:
         idle, off_duty = pool.machines, pool.machines + int(pool.on_duty)
-        for machine in range(idle, off_duty):
-            s.jobs[machine].held = False
-        j = s.jobs[pool.job].next
-        while j != pool.job:
-            if s.jobs[j].server != NONE:
-                s.jobs[s.jobs[j].server].held = True
-            j = s.jobs[j].next
         j = s.jobs[pool.job].next
         while j != pool.job:
             if not pool.machines <= s.jobs[j].server < off_duty:
+                _leave_machine(s, j)
                 while s.jobs[idle].held or not s.jobs[idle].up:
                     idle += 1
                 s.jobs[j].server, s.jobs[idle].held = idle, True
             j = s.jobs[j].next
+
+
+@inlined
+def _leave_machine(s: State, j: int) -> None:
+    if s.jobs[j].server != NONE:
+        s.jobs[s.jobs[j].server].held = False
 
 
 @inlined

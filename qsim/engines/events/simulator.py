@@ -60,7 +60,7 @@ class EventsEngine(Engine):
 
     def _larger(self, state: State) -> State:
         run = state.run
-        check_visits(run["visits"])
+        check_visits(max(run["visits"], run["spells"] / 2))
         if run["crowded"]:
             return self.model.state(4 * run["most_jobs"], run["most_visits"], run["most_spells"])
         factor = np.clip(1.3 * run["until"] / max(run["now"], 1e-300), 2, 64 if run["visits"] < 2e5 else 4)

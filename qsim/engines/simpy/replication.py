@@ -51,7 +51,7 @@ class Replication:
         time, last_step, cut = 0.0, math.inf, False
         for step in itertools.count(1):
             self._run_instant(time)
-            check_visits(len(customers.visits))
+            check_visits(max(len(customers.visits), len(self.servers.spells) / 2))
             time, work = self.agenda.peek(), step + customers.begun
             if time == math.inf or time > limits.at_most:
                 break
