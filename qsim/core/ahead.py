@@ -26,8 +26,9 @@ def compiling_ahead(tasks: Sequence[Task]) -> Iterator[None]:
     List the tasks in the order in which the block will need them. They must be picklable and
     change nothing, and their answers are discarded. With a full cache, nothing is started.
     """
-    with contextlib.ExitStack() as running, event.install_listener(
-        "numba:compile", _OnFirstCompile(tasks, running)
+    with (
+        contextlib.ExitStack() as running,
+        event.install_listener("numba:compile", _OnFirstCompile(tasks, running)),
     ):
         yield
 

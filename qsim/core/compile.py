@@ -36,8 +36,12 @@ if _QUICKER:
 @overload
 def kernel(function: Function, /) -> Function: ...
 @overload
-def kernel(*, inner: bool = False, compact: bool = False, **options: Any) -> Callable[[Function], Function]: ...
-def kernel(function: Any = None, /, *, inner: bool = False, compact: bool = False, **options: Any) -> Any:
+def kernel(
+    *, inner: bool = False, compact: bool = False, **options: Any
+) -> Callable[[Function], Function]: ...
+def kernel(
+    function: Any = None, /, *, inner: bool = False, compact: bool = False, **options: Any
+) -> Any:
     """Compile with numba on first use: cached on disk, free of the GIL, with NumPy's arithmetic.
 
     Use it bare, or with options for `numba.njit`. From a read-only install numba caches in the
@@ -97,7 +101,11 @@ def _purpose(module: str) -> str:
     """What a module's kernels are for: a method's name, as a rule."""
     package, first, second = [*module.split("."), "", ""][:3]
     if package == "qsim":
-        return second.replace("general", "events") if first == "engines" else _PURPOSES.get(first, first)
+        return (
+            second.replace("general", "events")
+            if first == "engines"
+            else _PURPOSES.get(first, first)
+        )
     return (first or package).strip("_").replace("_", " ")
 
 

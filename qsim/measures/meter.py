@@ -215,7 +215,10 @@ class Meter:
                 Key(END_TO_END, "flow_time_mean", name): by_visit[Key(name, "flow_time_mean")]
                 for name in (system.lines[entry].name for entry in system.entries)
             }
-        network, whole = self._pooled("network", [0]), self._pooled("customers", range(len(system.lines)))
+        network, whole = (
+            self._pooled("network", [0]),
+            self._pooled("customers", range(len(system.lines))),
+        )
         found |= {Key(END_TO_END, name): Ratio(getattr(network, name)) for name in _COUNTED}
         found[Key(END_TO_END, "throughput")] = Ratio(network.served / system.kept_time)
         per_customer = {
@@ -313,4 +316,6 @@ def _add_up(array: Floats, places: Sequence[int]) -> Floats:
 
 def columns(rows: Rows) -> SimpleNamespace:
     """Each field of some rows, as an array of reals."""
-    return SimpleNamespace(**{name: rows[name].astype(float, "C") for name in rows.dtype.names or ()})
+    return SimpleNamespace(
+        **{name: rows[name].astype(float, "C") for name in rows.dtype.names or ()}
+    )

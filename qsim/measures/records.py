@@ -98,7 +98,7 @@ def blank(shape: int | tuple[int, ...], dtype: np.dtype[Any]) -> Any:
 
 
 def readable(rows: Rows) -> Any:
-    """The rows, such that a kernel can read their fields as attributes even if it runs as Python."""
+    """The rows, with fields that a kernel can read as attributes even if it runs as Python."""
     return rows.view(np.recarray) if numba.config.DISABLE_JIT else rows
 
 

@@ -21,7 +21,6 @@ from qsim.measures.records import (
     row_type,
 )
 
-
 ARRIVALS = row_type("wait", "came admitted delayed refused abandoned answered")
 """Sums over a set of arrivals."""
 
@@ -119,7 +118,9 @@ def add_records(given: Work, first: int) -> None:
             spell = records.spells[row]
             if spell.kind != STALLED:
                 place = r * scope.places + question.rows[spell.kind] + spell.link
-                sums.in_use[place * scope.marks + _next_point(question, spell.start)] += spell.amount
+                sums.in_use[place * scope.marks + _next_point(question, spell.start)] += (
+                    spell.amount
+                )
                 sums.in_use[place * scope.marks + _next_point(question, spell.end)] -= spell.amount
                 sums.servers[place].time += spell.amount * _overlap(scope, spell.start, spell.end)
                 completed = (spell.kind == SERVING) & spell.completed

@@ -238,7 +238,11 @@ def _next_time(s: State, q: int) -> float:
     """The time of the batch that follows the number `queue.batches`."""
     queue, number = s.queues[q], s.queues[q].batches + 1
     if queue.arrival == NEVER or s.run.level == 0:
-        return s.numbers[queue.listed + number] if queue.listed + number < queue.listed_end else math.inf
+        return (
+            s.numbers[queue.listed + number]
+            if queue.listed + number < queue.listed_end
+            else math.inf
+        )
     gap = draws.draw(s.tables, queue.arrival, queue.stream, 3 * number + GAP) / s.run.level
     gap -= queue.lost_digits  # Kahan's sum keeps fixed gaps on their grid
     time = queue.total + gap

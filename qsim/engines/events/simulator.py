@@ -63,8 +63,12 @@ class EventsEngine(Engine):
         check_visits(max(run["visits"], run["spells"] / 2))
         if run["crowded"]:
             return self.model.state(4 * run["most_jobs"], run["most_visits"], run["most_spells"])
-        factor = np.clip(1.3 * run["until"] / max(run["now"], 1e-300), 2, 64 if run["visits"] < 2e5 else 4)
-        visits, spells = (max(int(factor * used), _BATCH) for used in (run["visits"], run["spells"]))
+        factor = np.clip(
+            1.3 * run["until"] / max(run["now"], 1e-300), 2, 64 if run["visits"] < 2e5 else 4
+        )
+        visits, spells = (
+            max(int(factor * used), _BATCH) for used in (run["visits"], run["spells"])
+        )
         return self.model.state(run["most_jobs"], visits, spells)
 
 
