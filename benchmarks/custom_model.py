@@ -33,7 +33,7 @@ def plain(seed: int, horizon: float) -> float:
     return sum(waits) / len(waits)
 
 
-def recorded(run: qsim.Run) -> None:
+def recorded(run: qsim.Run, rate: float = RATE) -> None:
     env, rng, desk = run.env, run.random("services"), run.resource("desk", SERVERS)
 
     def customer(service: float) -> Iterator[simpy.Event]:
@@ -42,7 +42,7 @@ def recorded(run: qsim.Run) -> None:
             yield env.timeout(service)
 
     def door() -> Iterator[simpy.Event]:
-        for gap in run.arrivals(RATE):
+        for gap in run.arrivals(rate):
             yield env.timeout(gap)
             env.process(customer(rng.exponential()))
 

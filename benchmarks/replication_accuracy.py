@@ -28,9 +28,9 @@ def coverage(model, exact, table="series", **plan):
     return ", ".join(f"{np.mean(shares):.1%}" for shares in hits.values())
 
 
-def erlang_c(*metrics):
-    """The exact totals of the M/M/3 queue in steady state."""
-    totals = qsim.run(STEADY, "exact").total_series
+def erlang_c(study, *metrics):
+    """The exact totals of an M/M/3 queue in steady state."""
+    totals = qsim.run(study, "exact").total_series
     return {metric: totals["desk", metric, ""].value for metric in metrics}
 
 
@@ -44,7 +44,7 @@ def moments():
 
 
 def percentiles():
-    exact = erlang_c("wait_p50", "wait_p90", "wait_p95")
+    exact = erlang_c(STEADY, "wait_p50", "wait_p90", "wait_p95")
     timed = STEADY.replace(over="time", horizon=400, warm_up=200, times=[400])
     for study, span, count in ((timed, "from t = 200 to 400", 100), (STEADY, "steady state", 32)):
         what = f"M/M/3 at 80% load on `events`, {span}, {count} replications: {', '.join(exact)}"
@@ -52,10 +52,11 @@ def percentiles():
 
 
 def custom():
-    exact = erlang_c("wait_mean", "delay_probability", "mean", "utilisation", "wait_p90")
-    model = qsim.CustomModel(custom_model.recorded, horizon=300, warm_up=100, times=[300])
-    what = f"The same as a `CustomModel`, from t = 100 to 300, 50 replications: {', '.join(exact)}"
-    yield what, coverage(model, exact, "total_series", replications=50)
+    metrics = "wait_mean", "delay_probability", "mean", "utilisation", "wait_p90"
+    exact = erlang_c(STEADY.replace(arrival_rate=2), *metrics)
+    model = qsim.CustomModel(custom_model.recorded, 150, warm_up=40, times=[150]).replace(rate=2)
+    what = "M/M/3 at 67% load as a `CustomModel`, from t = 40 to 150, 50 replications"
+    yield f"{what}: {', '.join(exact)}", coverage(model, exact, "total_series", replications=50)
 
 
 def pairing():

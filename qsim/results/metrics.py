@@ -82,7 +82,7 @@ METRICS: dict[str, Metric] = _Catalogue(
     abandon_probability=_share("probability of abandoning"),
     wait_mean=_duration("mean wait"),
     service_level=_share("service level"),
-    flow_time_mean=Metric("mean flow time", may_be_undefined=True, is_duration=True),
+    flow_time_mean=_duration("mean flow time"),
     flow_time_variance=Metric("variance of the flow time", may_be_undefined=True),
 )
 
@@ -109,7 +109,7 @@ TOTALS: dict[str, Metric] = _Catalogue(
     wait_served_mean=_duration("mean wait of those served"),
     wait_max=Metric("longest wait", may_be_undefined=True, is_duration=True),
     service_level=METRICS["service_level"],
-    flow_time_mean=_duration("mean flow time"),
+    flow_time_mean=METRICS["flow_time_mean"],
 )
 
 

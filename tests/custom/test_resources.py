@@ -59,7 +59,11 @@ def test_changing_demand_and_abandonment_agree_with_exact():
     rate, servers = "3 + 2 * sin(t)", {"at": [0, 2], "values": [2, 4]}
     keys = {"horizon": 5, "step": 1, "warm_up": 1, "answer_within": 0.2}
     parameters = {"rate": rate, "servers": servers, "patience": 2}
-    own = qsim.run(qsim.CustomModel(desk, parameters=parameters, **keys), replications=1500, seed=1)
+    own = qsim.run(
+        qsim.CustomModel(desk, parameters=parameters, block_size=100, **keys),
+        replications=1500,
+        seed=1,
+    )
     station = {"arrival_rate": rate, "servers": servers, "service_rate": 1, "abandon_rate": 0.5}
     exact = qsim.run(qsim.Study(stations={"desk": station}, **keys), "exact")
     for metric in ("mean", "variance", "waiting", "busy", "all_busy_probability"):

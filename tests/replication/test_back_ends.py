@@ -11,9 +11,12 @@ import truth
 STUDY = truth.model("jackson_feedback")
 
 
-@pytest.mark.parametrize(("method", "replications"), [("uniformization", 5000), ("simpy", 150)])
+@pytest.mark.parametrize(
+    ("method", "replications"), [("uniformization", 5000), ("events", 5000), ("simpy", 300)]
+)
 def test_one_seed_gives_one_table_for_any_jobs(method, replications):
-    one, two = (qsim.run(STUDY, method, replications=replications, seed=3, jobs=j) for j in (1, 2))
+    study = STUDY.replace(horizon=2) if method == "simpy" else STUDY
+    one, two = (qsim.run(study, method, replications=replications, seed=3, jobs=j) for j in (1, 2))
     assert one.table.equals(two.table)
     assert one.totals.equals(two.totals)
 
@@ -49,13 +52,14 @@ def test_a_dask_cluster_gives_the_same_table_even_when_a_worker_is_killed(tmp_pa
     assert own.table.equals(qsim.run(STUDY, replications=5000, seed=3).table)
 
 
-def test_memory_does_not_grow_with_replications():
+@pytest.mark.parametrize("method", ["uniformization", "events"])
+def test_memory_does_not_grow_with_replications(method):
     study = truth.model("erlang_a_two_servers")
-    qsim.run(study, replications=10, seed=1)
+    qsim.run(study, method, replications=5000, seed=1)
     peaks = []
     for replications in (10_000, 100_000):
         tracemalloc.start()
-        qsim.run(study, replications=replications, seed=1)
+        qsim.run(study, method, replications=replications, seed=1)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
