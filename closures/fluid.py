@@ -60,7 +60,7 @@ def _by_age(study: qsim.Study) -> qsim.Estimates:
         offered = np.maximum(np.append(flow.times, np.nan)[reached] - flow.times[1] - points, 0)
         ages = np.outer(np.nan_to_num(offered), np.linspace(0, 1, 65))
         if queue.patience:
-            alive = queue.patience.sf(ages)
+            alive = np.where(ages > 0, queue.patience.sf(ages), 1.0)
         else:
             risk = network.timeline.integral(points[:, None] + ages)[..., network.abandon[i]]
             alive = np.exp(risk[:, :1] - risk)

@@ -52,6 +52,7 @@ class QueueingNetworkAnalyzer(Closure):
                 scale > 0
             )
             waiting, wait = scale * markov["waiting"], scale * markov["wait_mean"]
+            wait *= 1 - again  # of one visit
             late = np.nan_to_num(delay * np.exp(-(study.answer_within or 0) * delay / wait))
 
         def from_line(waiting: Floats, delay: Floats) -> Floats:
@@ -65,7 +66,7 @@ class QueueingNetworkAnalyzer(Closure):
         estimates.add_moments([markov["busy"] + waiting], [np.diag(variance)])
         estimates.add("busy", markov["busy"])
         estimates.add("waiting", waiting)
-        estimates.add("wait_mean", wait * (1 - again))
+        estimates.add("wait_mean", wait)
         estimates.add("delay_probability", delay)
         if study.answer_within is not None:
             estimates.add("service_level", 1 - late)

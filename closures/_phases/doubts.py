@@ -7,13 +7,18 @@ from qsim import Estimates
 
 _SOME_DELAY = 0.05
 _VARIABLE_SERVICE, _REGULAR_PATIENCE = 3.0, 0.05  # squared coefficients of variation
-_TIGHT = 0.35  # a correlation
+_TIGHT, _CIRCLING = 0.35, 0.85  # a correlation, and the chance of going round a loop again
+_UNLIKE_POISSON = 0.09  # a flow's covariance with the count over its mean, for one server
 
 
 def add_doubts(estimates: Estimates, solution: Solution) -> None:
     study, fits = estimates.study, solution.model.fits
     delays = solution.samples["delayed"].max(axis=0)
-    for queue, delay in zip(study.queues, delays, strict=True):
+    inflows = solution.samples["inflow"].sum(axis=0)
+    covariances = np.abs(solution.samples["covariance"]).sum(axis=0)
+    servers = study.network.at(np.nan_to_num(study.points)).servers.mean(axis=0)
+    irregular = covariances / np.maximum(servers, 1) ** 0.25 > _UNLIKE_POISSON * inflows + 1e-12
+    for queue, delay, unlike in zip(study.queues, delays, irregular, strict=True):
         if fit := fits.get(queue.name):
             quality = (
                 f"{len(fit.rates)} phases; the mean is exact, the variance is off by "
@@ -27,6 +32,8 @@ def add_doubts(estimates: Estimates, solution: Solution) -> None:
             _doubt(estimates, f"the service time of {queue.name} is very variable")
         if delay > _SOME_DELAY and queue.patience and queue.patience.scv < _REGULAR_PATIENCE:
             _doubt(estimates, f"the patience at {queue.name} is nearly constant")
+        if delay > _SOME_DELAY and unlike:
+            _doubt(estimates, f"the flow into {queue.name} from other stations is far from Poisson")
     if fits:
         estimates.details["fit_distance"] = max(fit.distance for fit in fits.values())
         estimates.details["fit_variance_error"] = max(abs(f.variance_error) for f in fits.values())
@@ -50,4 +57,8 @@ def _tightly_coupled(estimates: Estimates, solution: Solution) -> list[str]:
     variances = np.array([estimates.series[name, "variance", ""].value for name in names])
     spread = np.sqrt(variances.mean(axis=1) + 1e-12)
     tight = np.abs(solution.covariances).mean(axis=0) > _TIGHT * np.outer(spread, spread)
+    if len(names) > 1:
+        links = 0.999 * estimates.study.network.routing(0.0)[0] * (1 - np.eye(len(names)))
+        visits = np.linalg.inv(np.eye(len(names)) - links).diagonal()
+        tight |= np.diag(visits * (1 - _CIRCLING) > 1)
     return [names[number] for number in np.flatnonzero((tight | tight.T).any(axis=0))]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from closures._phases import records
 from closures._phases.doubts import add_doubts
-from closures._phases.records import Record
+from closures._phases.kernels import records
+from closures._phases.kernels.records import Record
 from closures._phases.solver import solve
 from qsim import Estimates, Study
 from qsim.kit import Floats, add_totals, count_moments

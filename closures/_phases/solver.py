@@ -5,14 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from closures._phases import records
-from closures._phases.records import DRAIN, FULL, NOW, PHASE, POINT, SHORT, Arrays, P, Record
+from closures._phases.kernels import records
+from closures._phases.kernels.records import (
+    DRAIN,
+    FULL,
+    NOW,
+    PHASE,
+    POINT,
+    SHORT,
+    Arrays,
+    P,
+    Record,
+)
+from closures._phases.kernels.time_loop import integrate
 from closures._phases.tables import Model, tabulate
-from closures._phases.time_loop import integrate
 from qsim import MethodError, Study
 from qsim.kit import Floats, Ints, check_limit
 
 _LEAST_SAMPLES = 24  # of arrivals that are followed to the end, for the totals
+_COARSER = 16  # the tolerance for following an arrival, whose solution is short and only decays
 _PIECES = 4096
 _MOST_ROUNDS = 400
 _SETTLED = 1e-6
@@ -50,6 +61,7 @@ class _Solver:
         fastest = rates.arrival_rate + rates.service_rate * (network.initial + 1)
         run.step = tolerance**0.5 / max(fastest.max(), 1 / (study.end or 1e9))
         run.tolerance, run.extrapolation, run.longest = tolerance, 1.0, np.inf
+        run.arrivals_tolerance = min(_COARSER * tolerance, 0.05) if study.end else tolerance
         run.within = -1.0 if study.answer_within is None else study.answer_within
         self.arrays = Arrays(
             runs,
@@ -106,6 +118,7 @@ class _Solver:
         run.spacing = span = 1 / min(events[events > 0], default=1.0)
         served = network.routing(0.0)[0]
         circles = np.abs(np.linalg.eigvals(served)).max() > 1 - 1e-9 and len(served) > 1
+        circles = circles and network.initial.any() and not rates.abandon_rate.all()
         run.extrapolation, run.within = float(circles), -1.0
         run.longest = 0.1 / rates.service_rate.max() if circles else 1e6 * span
         patient = (rates.abandon_rate == 0) & np.isinf(rates.capacity) & np.isfinite(rates.servers)
@@ -119,7 +132,7 @@ class _Solver:
             after = self.arrays.state[NOW, :-1, :, P] * self._kept()
             after[:, : before.shape[1]] -= before
             change = np.abs(after).sum(axis=1).max()
-            if change < _SETTLED or run.steps > 50_000:
+            if change < (1e-4 if circles else _SETTLED) or run.steps > 50_000:
                 break
         latest = stations["sums"][:, records.HALVES]
         stations["sums"][:, NOW] = latest / run.taken
@@ -144,7 +157,9 @@ class _Solver:
                 raise MethodError(
                     f"its equations could not be solved at t = {self.run.time:g}; use a simulator"
                 )
-            check_limit("events", self.run.work, "updates of a probability", "use a simulator")
+            check_limit(
+                "state_updates", self.run.work, "updates of a probability", "use a simulator"
+            )
             if status == records.TOO_NARROW:
                 self._resize(2 * self.arrays.state.shape[2])
             elif self.run.samples == len(self.samples):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from closures._phases import records
-from closures._phases.records import AGES, KNOTS, MOST_PHASES, Record
+from closures._phases.kernels import records
+from closures._phases.kernels.records import AGES, KNOTS, MOST_PHASES, Record
 from qsim import Distribution, Study
 from qsim.kit import Floats, Network, PhaseType, Queue, fit_phase_type
 

@@ -1,7 +1,7 @@
 """The loop over time, which is the one kernel that Python calls."""
 
-from closures._phases import customers, stepping
-from closures._phases.records import (
+from closures._phases.kernels import customers, stepping
+from closures._phases.kernels.records import (
     DONE,
     DRAIN,
     FULL,
@@ -37,13 +37,13 @@ def integrate(
     Between stops it follows more arrivals where the distributions move, for the totals.
     """
     run, stations, count = a.run[0], a.stations, len(a.stations) - 1
-    zero, limit = count - count, run.work + _WORK_A_CALL  # a literal would compile twice
+    limit = run.work + _WORK_A_CALL
     while run.stop < len(stops):
         if run.work > limit or run.samples == len(samples):
             return PAUSED
         while run.cell + 1 < len(a.breaks) and a.breaks[run.cell + 1] <= run.time:
             run.cell += 1
-        into, kind = run.time - a.breaks[run.cell], zero
+        into, kind = run.time - a.breaks[run.cell], 0
         arrived = run.time >= stops[run.stop]
         if arrived:
             kind = kinds[run.stop]
@@ -54,12 +54,13 @@ def integrate(
                 run.jumped = run.jumped if own.servers == before else run.time
         if kind == 0 and run.within >= 0 and run.time > run.warm_up:
             span = min(run.time - run.jumped, run.spacing)
-            kind = SHORT if run.drift * (run.time - run.sampled) > _DRIFT * span else zero
+            kind = SHORT if run.drift * (run.time - run.sampled) > _DRIFT * span else 0
         if kind > 0:
-            stepping.prepare(a, zero, count, zero + NOW, run.cell, into, 0.0)
+            stepping.prepare(a, 0, count, NOW, run.cell, into, 0.0)
             for number in range(count):
                 own, sample = stations[number], samples[run.samples, number]
                 sample.kind, sample.time = kind, run.time
+                sample.inflow, sample.covariance = own.inflow, own.covariance
                 for column in range(SUMS):
                     sample.sums[column] = own.sums[NOW, column]
                 for turn in range(2 if kind & DRAIN else 1):
@@ -81,7 +82,7 @@ def integrate(
         left = stops[run.stop] - run.time
         h = min(run.step, run.longest)
         h = left if left < 1.1 * h else min(h, left / 2)
-        taken, proposed = stepping.advance(a, zero, count, run.cell, into, 0.0, h, run.tolerance)
+        taken, proposed = stepping.advance(a, 0, count, run.cell, into, 0.0, h, run.tolerance)
         if taken <= 0:
             return TOO_NARROW if taken == stepping.NO_ROOM else STALLED
         run.step = max(run.step, proposed) if taken == h < run.step / 4 else proposed

@@ -8,15 +8,16 @@ paths are ranked so that the one of rank q waits whenever W(x) > q.
 
 import math
 
-from closures._phases import stepping
-from closures._phases.patience import survival
-from closures._phases.records import (
+from closures._phases.kernels import stepping
+from closures._phases.kernels.patience import survival
+from closures._phases.kernels.records import (
     ABANDONED,
     ADMITS,
     ALL_BUSY,
     BUSY,
     DRAIN,
     HALVES,
+    KNOTS,
     LEAVING,
     NOW,
     OFFERED,
@@ -33,7 +34,6 @@ from closures._phases.records import (
 from qsim.kit import Floats
 
 _PIECES, _RANKS = 4, 3
-_COARSER = 16  # than the stations' own tolerance: these solutions are short, and only decay
 
 
 @part
@@ -90,7 +90,7 @@ def follow(a: Arrays, number: int, kind: int, sample: Record, trace: Floats) -> 
     run, tagged = a.run[0], len(a.stations) - 1
     a.stations[tagged] = a.stations[number]
     own, state, source = a.stations[tagged], a.state[NOW, tagged], a.state[NOW, number]
-    tolerance = run.tolerance if kind == DRAIN else min(_COARSER * run.tolerance, 0.05)
+    tolerance = run.tolerance if kind == DRAIN else run.arrivals_tolerance
     if kind == DRAIN:
         for n in range(own.low, own.high + 1):
             for row in range(PHASE + own.phases):
@@ -101,7 +101,7 @@ def follow(a: Arrays, number: int, kind: int, sample: Record, trace: Floats) -> 
     for column in range(SUMS):
         own.sums[NOW, column] = 0.0
     cell, x, pieces, mean_service = run.cell, 0.0, 0, own.mean_service
-    h = min(3 * math.sqrt(tolerance) * mean_service / min(own.servers + 1, own.high + 1), 1e30)
+    h, change = math.inf, -1
     scale = unstarted = blocked = wait = abandons = abandoners_wait = late = 0.0
     alive, timing = 1.0, run.within >= 0 and kind != DRAIN
     for turn in range(100_000):
@@ -125,7 +125,13 @@ def follow(a: Arrays, number: int, kind: int, sample: Record, trace: Floats) -> 
             break
         while cell + 1 < len(a.breaks) and a.breaks[cell + 1] <= (run.time + x) * (1 + 1e-13):
             cell += 1
-        stop = math.inf
+        into, stop = run.time + x - a.breaks[cell], math.inf
+        if own.change != change:  # a step far too long would show no error, as all would have left
+            change = own.change
+            stepping.read_curves(own, a.cubics[cell], into)
+            serving = min(own.servers + 1, own.high + 1) / own.mean_service
+            leaving = 1 / own.patience[2, KNOTS - 1] if own.knots > 0 else own.abandon
+            h = min(h, 3 * math.sqrt(tolerance) / max(serving, leaving), 1e9 * run.spacing)
         if own.change < own.last_change:
             stop = a.changes[own.change + 1].time - run.time
         elif x > 1e16 * run.spacing:  # the line has stopped for ever
@@ -134,7 +140,7 @@ def follow(a: Arrays, number: int, kind: int, sample: Record, trace: Floats) -> 
                 own.sums[NOW, WAITING] = math.inf
             break
         stop = min(stop, run.within) if timing else stop
-        length, into = min(h, stop - x), run.time + x - a.breaks[cell]
+        length = min(h, stop - x)
         taken, proposed = stepping.advance(a, tagged, tagged + 1, cell, into, x, length, tolerance)
         if taken <= 0:
             return False

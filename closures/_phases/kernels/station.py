@@ -6,8 +6,8 @@ source from the rows before it, so a step is one tridiagonal solve a row. The nu
 servers or interrupted customers, given the count, is taken to be binomial.
 """
 
-from closures._phases import patience
-from closures._phases.records import (
+from closures._phases.kernels import patience
+from closures._phases.kernels.records import (
     ABANDONED,
     ADMITS,
     AGES,
@@ -119,25 +119,12 @@ def departure_rates(
 
 
 @part
-def arrival_rates(station: Record, state: Floats, work: Floats) -> None:
-    """Fill `OFFERED` with the rate from other stations at each count, keeping its mean."""
-    reach, total = 4 * station.variance**0.5 + 1, 0.0
-    for n in range(station.low, station.high + 1):
-        rate = station.inflow + station.tilt * min(max(n - station.mean, -reach), reach)
-        work[n, OFFERED] = min(max(rate, 0.0), station.ceiling)
-        total += work[n, OFFERED] * state[n, P]
-    scale = station.inflow / total if total > _TINY else 1.0
-    for n in range(station.low, station.high + 1):
-        work[n, OFFERED] *= scale
-
-
-@part
 def step(
     station: Record, old: Floats, new: Floats, pivots: Floats, work: Floats, h: float, sums: Floats
 ) -> None:
     """Advance `old` by h into `new`, which may be the same, and add the step's share to `sums`.
 
-    The lowest count loses what moves below it only if it is the station's `floor`.
+    Nothing moves beyond the counts that are kept.
     """
     low, high, phases = max(station.low, 0), station.high, station.phases
     rows, speed = PHASE + phases, h * station.speed
@@ -147,7 +134,7 @@ def step(
     # after the last count holds the share of the last pivot that does not move up.
     slack = pivots[high + 1]
     for row in range(rows):
-        slack[row] = low == station.floor
+        slack[row] = 0.0
     for n in range(low, high + 1):
         up, down = work[n, UP], h * work[n, DOWN + PHASE]
         for row in range(PHASE):
@@ -222,6 +209,39 @@ def _starts(station: Record, new: Floats, work: Floats, h: float, sums: Floats) 
         sums[ABANDONED] += abandoned
         sums[IN_SERVICE] += busy * time
         sums[WAITING] += (n - busy) * time
+
+
+@part
+def drain(station: Record, old: Floats, new: Floats, work: Floats, h: float, sums: Floats) -> None:
+    """The step without arrivals: one pass down the counts, which can use each new u(n) at once."""
+    servers, speed, finish = station.servers, h * station.speed, station.rule == FINISH
+    falling = extra = passing = fresh = held = 0.0
+    for back in range(station.high - station.low + 1):
+        n = max(station.high - back, 0)
+        stays, busy, leaving = 1 + h * work[n, DOWN + PHASE], work[n, BUSY], work[n, LEAVING]
+        fed = total = size = finishing = 0.0
+        for k in range(station.phases):
+            share = 1 / (stays + speed * station.rate[k])
+            entering = fresh * station.start[k] + held * station.resume[k]
+            amount = (old[n, PHASE + k] + passing * new[n + 1, PHASE + k] + entering + fed) * share
+            new[n, PHASE + k], fed = amount, speed * (station.rate[k] - station.exit[k]) * amount
+            total, size = total + amount, size + abs(amount)
+            finishing += station.exit[k] * abs(amount)
+        unit = 1 / (size + _TINY)
+        rate = speed * finishing * unit
+        p = (old[n, P] + falling) / (1 + busy * rate + h * leaving)
+        extra = (old[n, EXTRA] + extra) / (1 + h * (work[n, DOWN + EXTRA] + work[n, _ENDS]))
+        new[n, P], new[n, EXTRA] = p, extra
+        gap = (min(n, servers) * p + finish * extra - total) * unit
+        for k in range(station.phases):
+            new[n, PHASE + k] += gap * abs(new[n, PHASE + k])
+        falling, passing = (busy * rate + h * leaving) * p, (busy - 1) * rate + h * leaving
+        starts = servers * rate * p if n > servers else 0.0
+        fresh, held = starts * (1 - work[n, CHANCE]), starts * work[n, CHANCE] * (not finish)
+        extra *= h * work[n, DOWN + EXTRA]
+        sums[ALL_BUSY] += h * p * (n >= servers)
+        sums[WAITING] += h * p * (n - busy)
+        sums[ABANDONED] += h * p * leaving
 
 
 @part

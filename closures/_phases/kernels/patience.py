@@ -10,7 +10,7 @@ state with exponential service, and in the fluid limit.
 
 import math
 
-from closures._phases.records import HISTORY, KNOTS, LOSS, NODES, UP, WEIGHT, Record, part
+from closures._phases.kernels.records import HISTORY, KNOTS, LOSS, NODES, UP, WEIGHT, Record, part
 from qsim.kit import Floats
 
 _PLACE, _WIDTH, _MASS, _HAZARD, _DENSITY = range(5)

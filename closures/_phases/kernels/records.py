@@ -31,6 +31,7 @@ SHORT, FULL, POINT, DRAIN = 1, 2, 4, 8
 """What to do at a stop: follow an arrival for `answer_within` or to the end; keep the
 distribution; follow all who are present."""
 DONE, PAUSED, TOO_NARROW, STALLED = range(4)
+"""Why the time loop returned."""
 
 
 def _record(integers: str = "", floats: str = "", **shapes: Any) -> np.dtype[Any]:
@@ -49,9 +50,9 @@ STATION = _record(
     "low high floor closed",
     # Current values of the curves, and the chances of joining this same station again.
     "arrival speed mean_service abandon servers room again_served again_abandoned "
-    # The flow from other stations: its mean, its slope on the count, the most that it can
-    # serve for ever, and the cap that follows from that.
-    "inflow tilt most_inflow ceiling "
+    # The flow from other stations: its mean, its covariance with the count, and the most
+    # that the station could serve for ever.
+    "inflow covariance most_inflow "
     # Moments of the count, and slopes of regressions on it.
     "mean variance served abandoned admitted busy_slope abandon_slope admit_slope "
     # A bound on `EXTRA`, and the patience that interrupted customers have used.
@@ -79,12 +80,22 @@ ROUTE = _record("source target after_abandon curve", "probability")
 CHANGE = _record("floor", "time servers")
 """From `time` on: the servers, and the fewest ahead with which a customer may yet have to wait."""
 RUN = _record(
+    # The next stop, the cell of the timeline, and counts of what has been written and done.
     "stop cell samples points steps work",
-    "time step taken longest tolerance extrapolation within drift sampled jumped spacing warm_up",
+    # The time, and the lengths of the next step, of the last, and of the longest allowed.
+    "time step taken longest "
+    # `extrapolation` is 1, or 0 for plain Euler steps. `within` is -1 without a service level.
+    "tolerance arrivals_tolerance extrapolation within warm_up "
+    # How far the distributions have moved since the last sample, the times of that and of the
+    # last change in servers, and a typical time between samples.
+    "drift sampled jumped spacing",
 )
 SAMPLE = _record(
     "kind",
-    "time present busy delayed refused outsiders_refused wait abandons answered abandoners_wait "
+    "time present busy inflow covariance "
+    # Per arrival, and for `outsiders_refused` per arrival from outside.
+    "delayed refused outsiders_refused wait abandons answered abandoners_wait "
+    # What is still to come for those present.
     "remaining_wait remaining_abandons",
     sums=SUMS,
 )

@@ -1,4 +1,4 @@
-"""The coupling between stations: each inflow is regressed on the count of the station it enters.
+"""The coupling between stations: each inflow has the right covariance with the count it feeds.
 
 A station's variables are the servers in each phase, less those expected if all had just started,
 and then its count. Their covariances with other stations' variables obey linear equations once the
@@ -6,10 +6,23 @@ busy servers, the abandonment rate and the chance of admission are regressed on 
 driven by the difference between a station's mean state just after a departure and at any time.
 """
 
-from closures._phases.records import ADMITS, BUSY, LEAVING, PHASE, RATE, P, Record, part
+import math
+
+from closures._phases.kernels.records import (
+    ADMITS,
+    BUSY,
+    LEAVING,
+    OFFERED,
+    PHASE,
+    RATE,
+    P,
+    Record,
+    part,
+)
 from qsim.kit import Floats
 
-_NO_SPREAD = 1e-9
+_NO_SPREAD, _TINY = 1e-9, 1e-200
+_MOST_DIFFUSION = 0.6  # over the inflow
 
 
 @part
@@ -47,11 +60,11 @@ def describe(station: Record, state: Floats, work: Floats, flows: Floats) -> Non
 def regress(
     stations: Record, routes: Record, covariance: Floats, flows: Floats, drift: Floats
 ) -> None:
-    """Set each station's inflow and its slope, and half of the covariances' derivative."""
+    """Set each station's inflow and its covariance, and half of the covariances' derivative."""
     for number in range(len(stations) - 1):
         station = stations[number]
         first, count = station.offset, station.offset + station.phases
-        station.inflow = station.tilt = 0.0
+        station.inflow = station.covariance = 0.0
         for other in range(len(covariance)):
             if first <= other <= count:
                 continue
@@ -76,7 +89,7 @@ def regress(
         flow = flows[route.source, route.after_abandon]
         rate = source.abandoned if route.after_abandon else source.served
         target.inflow += route.probability * rate
-        target.tilt += route.probability * flow[count] / target.variance
+        target.covariance += route.probability * flow[count]
         for other in range(len(covariance)):
             if not first <= other <= count:
                 drift[count, other] += route.probability * target.admitted * flow[other]
@@ -94,6 +107,34 @@ def regress(
         for k in range(station.phases):
             draining += abs(station.busy_slope) * station.speed * station.exit[k] * station.start[k]
         drift[count, count] = draining + abs(refusing)
+
+
+@part
+def arrival_rates(station: Record, state: Floats, work: Floats) -> None:
+    """Fill `OFFERED` with the rate from other stations at each count n.
+
+    It has the inflow's mean, and its covariance with the count. A flow that is more or less regular
+    than Poisson's acts as a diffusion, which varies with n as the slope of log p(n) does. That term
+    is stable only up to a size, and the rest of the covariance comes from a line.
+    """
+    mean = moment = before = total = 0.0
+    for n in range(station.low, station.high + 1):
+        p = abs(state[n, P]) + _TINY
+        slope = before / (before + p)
+        work[n, OFFERED], before = slope, p
+        mean, moment = mean + slope * p, moment + slope * p * (n - station.mean)
+    most = _MOST_DIFFUSION * station.inflow
+    diffusion = min(max(station.covariance, -most), most) * (moment > 1e-3)
+    bend, tilt = diffusion / max(moment, 1e-3), (station.covariance - diffusion) / station.variance
+    reach = 4 * math.sqrt(station.variance) + 1
+    ceiling = station.inflow + 0.8 * max(station.most_inflow - station.inflow, 0.0)
+    for n in range(station.low, station.high + 1):
+        rate = min(station.inflow + tilt * min(max(n - station.mean, -reach), reach), ceiling)
+        work[n, OFFERED] = max(rate + bend * (work[n, OFFERED] - mean), 0.0)
+        total += work[n, OFFERED] * state[n, P]
+    scale = station.inflow / total if total > _TINY else 1.0
+    for n in range(station.low, station.high + 1):
+        work[n, OFFERED] *= scale
 
 
 @part

@@ -6,11 +6,12 @@ result of second order.
 
 import math
 
-from closures._phases import network, patience, station
-from closures._phases.records import (
+from closures._phases.kernels import network, patience, station
+from closures._phases.kernels.records import (
     ADMITS,
     ARRIVED,
     BUSY,
+    DOWN,
     EXTRA,
     HALVES,
     NOW,
@@ -72,9 +73,7 @@ def prepare(a: Arrays, first: int, last: int, copy: int, cell: int, x: float, ah
     if coupled:
         network.regress(stations, routes, a.covariance[copy], a.flows, a.covariance[PIVOTS])
         for number in range(first, last):
-            own = stations[number]
-            own.ceiling = max(own.inflow + 0.8 * (own.most_inflow - own.inflow), own.inflow)
-            station.arrival_rates(own, a.state[copy, number], a.work[number])
+            network.arrival_rates(stations[number], a.state[copy, number], a.work[number])
 
 
 @part
@@ -126,14 +125,16 @@ def advance(
                 prepare(a, first, last, source, cell, x + since, ahead + since)
             for number in range(first, last):
                 own, cubics = stations[number], a.cubics[cell]
-                if not own.closed:  # the mean rate over the step, by Gauss's rule
+                for kind in range(SUMS * (stage < 2)):
+                    own.sums[target, kind] = 0.0
+                old, new, work = states[source, number], states[target, number], a.work[number]
+                if own.closed:
+                    station.drain(own, old, new, work, length, own.sums[target])
+                else:  # the arrival rate is its mean over the step, by Gauss's rule
                     middle, off = x + since + length / 2, length / math.sqrt(12)
                     early = value(cubics, own.arrival_curve, middle - off)
                     own.arrival = (early + value(cubics, own.arrival_curve, middle + off)) / 2
-                for kind in range(SUMS * (stage < 2)):
-                    own.sums[target, kind] = 0.0
-                old, new, pivots = states[source, number], states[target, number], states[PIVOTS, 0]
-                station.step(own, old, new, pivots, a.work[number], length, own.sums[target])
+                    station.step(own, old, new, states[PIVOTS, 0], work, length, own.sums[target])
                 run.work += (own.high - own.low + 8) * (PHASE + own.phases)
             if first == 0:
                 network.step(covariances[source], covariances[target], covariances[PIVOTS], length)
@@ -162,9 +163,10 @@ def advance(
             more = 4 + (own.high - own.low) // 2
             rising = (own.arrival + work[own.high, OFFERED]) * work[own.high, ADMITS] > 0
             above = more * (rising and abs(halves[own.high, P]) > edge)
-            below = more * (
-                own.low > own.floor and abs(halves[own.low, P]) > edge * (1 + 9 * own.closed)
-            )
+            lowest = abs(halves[own.low, P])
+            if own.closed:  # there the lowest count is not a wall, and may pass much on
+                lowest *= 1 + h * work[own.low, DOWN + P]
+            below = more * (own.low > own.floor and lowest > edge)
             if above + below > 0:
                 cramped = True
                 if not widen(own, states[NOW, number], below, above):
