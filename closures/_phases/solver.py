@@ -109,8 +109,8 @@ class _Solver:
     def settle(self) -> Solution:
         """Lengthen the steps until they are so long that each is an iteration to the fixed point.
 
-        Where customers can circle for ever the steps stay short, since only then is their number
-        conserved.
+        Averaging a whole step with its two halves damps that iteration. Where customers can circle
+        for ever the steps stay short and are extrapolated, as only then is their number conserved.
         """
         rates, run, stations = self.rates, self.run, self.model.stations
         network, within = self.model.network, float(run.within)
@@ -119,7 +119,7 @@ class _Solver:
         served = network.routing(0.0)[0]
         circles = np.abs(np.linalg.eigvals(served)).max() > 1 - 1e-9 and len(served) > 1
         circles = circles and network.initial.any() and not rates.abandon_rate.all()
-        run.extrapolation, run.within = float(circles), -1.0
+        run.extrapolation, run.within = 1.0 if circles else -0.5, -1.0
         run.longest = 0.1 / rates.service_rate.max() if circles else 1e6 * span
         patient = (rates.abandon_rate == 0) & np.isinf(rates.capacity) & np.isfinite(rates.servers)
         most = np.where(patient, rates.servers, 0) * rates.service_rate * (1 - np.diag(served))
@@ -131,7 +131,9 @@ class _Solver:
             self._integrate(np.array([run.time + span]), np.zeros(1, np.int64))
             after = self.arrays.state[NOW, :-1, :, P] * self._kept()
             after[:, : before.shape[1]] -= before
-            change = np.abs(after).sum(axis=1).max()
+            earlier, change = change, np.abs(after).sum(axis=1).max()
+            if earlier < change and earlier < 0.003 and not circles:  # it has begun to oscillate
+                run.longest = max(min(run.longest, run.taken) / 4, run.spacing)
             if change < (1e-4 if circles else _SETTLED) or run.steps > 50_000:
                 break
         latest = stations["sums"][:, records.HALVES]

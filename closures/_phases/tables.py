@@ -13,7 +13,7 @@ from qsim.kit import Floats, Network, PhaseType, Queue, fit_phase_type
 
 _RULES = {"resume": records.RESUME, "restart": records.RESTART, "finish": records.FINISH}
 _MOST_COPIES = 12
-_ADDED_VARIANCE = 0.015  # by mixing two copies of the phases, over the second moment
+_ADDED_VARIANCE = 0.01  # by mixing two copies of the phases, over the second moment
 _UNLIMITED = 2**40
 _EARLY, _LATE = np.geomspace(3e-5, 0.1, 32), np.geomspace(0.1, 1e-6, 44)
 _LEVELS = np.concatenate([1 - _EARLY, np.linspace(0.9, 0.1, KNOTS - 76)[1:-1], _LATE])

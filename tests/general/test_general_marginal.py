@@ -245,8 +245,9 @@ def test_it_names_tightly_coupled_stations():
     machines = {"servers": 5, "initial": 5, "service": law("gamma", 4, 0.5)}
     repair = {"servers": 1, "service": law("gamma", 1, 0.5), "after_service": {"machines": 1}}
     study = steady(machines=machines | {"after_service": {"repair": 1}}, repair=repair)
-    with pytest.warns(qsim.QsimWarning, match="machines, repair are tightly coupled"):
+    with pytest.warns(qsim.QsimWarning):
         result = qsim.run(study, "marginal")
+    assert "machines, repair are tightly coupled" in result.warnings[-1]
     assert total(result, "mean", "all") == pytest.approx(5, rel=0.01)
 
 
