@@ -25,7 +25,18 @@ class NetworkRates:
 
     def __call__(self, t: float, counts: kit.Floats) -> kit.Floats:
         values = self.timeline.at(t)
-        return _rates(counts, values[self.curves], self.queues, self.routes, values)
+        curves, n = values[self.curves], len(counts)
+        rates = np.empty((2 * n + self.routes.shape[1], counts.shape[1]))
+        _fill_rates(
+            counts, self._occupancy(counts, curves), curves, values, self.queues, self.routes, rates
+        )
+        return rates
+
+    def _occupancy(self, counts: kit.Floats, curves: kit.Floats) -> kit.Floats:
+        """The number waiting, and whether an arrival is delayed and blocked: `[3, queue, draw]`."""
+        seen = np.empty((3, *counts.shape))
+        _fill_occupancy(counts, curves, self.queues, np.zeros(counts.shape), seen)
+        return seen
 
     def add_metrics(
         self, estimates: qsim.Estimates, mean: kit.Floats, draws: Iterable[kit.Floats]
@@ -34,8 +45,8 @@ class NetworkRates:
         waiting, delayed, blocked = seen = np.empty((3, *mean.shape))
         curves = self.timeline.at(estimates.study.points)[:, self.curves]
         for point, counts in enumerate(draws):
-            *_, servers, room = np.ascontiguousarray(curves[point])
-            seen[:, point] = _occupancy(counts, servers, room, self.queues).mean(axis=2)
+            servers = curves[point, 3]
+            seen[:, point] = self._occupancy(counts, curves[point].copy()).mean(axis=2)
             # The draws' own mean is a little off, so only the share of it that waits is kept.
             present = counts.mean(axis=1)
             share = np.divide(waiting[point], present, out=1.0 * (servers == 0), where=present > 0)
@@ -43,55 +54,55 @@ class NetworkRates:
         kit.add_occupancy(estimates, mean, waiting, delayed, blocked)
 
 
-@kit.kernel(inner=True)
-def _occupancy(
-    counts: kit.Floats, servers: kit.Floats, room: kit.Floats, queues: kit.Ints
-) -> kit.Floats:
-    """The number waiting, and whether an arrival is delayed and blocked: `[3, queue, draw]`.
-
-    A station admits in proportion to how much of its last place is free.
-    """
+@kit.kernel(_nrt=False)
+def _fill_occupancy(
+    counts: kit.Floats, curves: kit.Floats, queues: kit.Ints, present: kit.Floats, out: kit.Floats
+) -> None:
+    """A station admits in proportion to how much of its last place is free."""
     n, draws = counts.shape
-    out, present = np.empty((3, n, draws)), np.zeros((n, draws))
-    for i in queues[0]:
-        c, total = servers[i], present[queues[2, i]]
+    for place in range(n):
+        i = queues[0, place]
+        c, station = curves[3, i], queues[2, i]
         floor = 0.0 if c > 0 else -np.inf
         for k in range(draws):
-            before = max(total[k] - c, floor)
-            total[k] += counts[i, k]
-            out[0, i, k] = max(total[k] - c, floor) - before
-            out[1, i, k] = 1.0 if total[k] - c >= floor else 0.0
+            before = present[station, k] - c
+            present[station, k] += counts[i, k]
+            over = present[station, k] - c
+            out[0, i, k] = (over if over > floor else floor) - (before if before > floor else floor)
+            out[1, i, k] = 1.0 if over >= floor else 0.0
     for i in range(n):
-        capacity, total = servers[i] + room[i], present[queues[2, i]]
+        capacity, station = curves[3, i] + curves[4, i], queues[2, i]
         for k in range(draws):
-            out[2, i, k] = min(max(total[k] + 1 - capacity, 0.0), 1.0) if capacity > 0 else 1.0
-    return out
+            over = present[station, k] + 1.0 - capacity if capacity > 0 else 1.0
+            out[2, i, k] = 1.0 if over > 1.0 else over if over > 0.0 else 0.0
 
 
-@kit.kernel
-def _rates(
-    counts: kit.Floats, curves: kit.Floats, queues: kit.Ints, routes: kit.Ints, values: kit.Floats
-) -> kit.Floats:
+@kit.kernel(_nrt=False)
+def _fill_rates(
+    counts: kit.Floats,
+    seen: kit.Floats,
+    curves: kit.Floats,
+    values: kit.Floats,
+    queues: kit.Ints,
+    routes: kit.Ints,
+    rates: kit.Floats,
+) -> None:
     """An arrival at each queue, a departure from each, and a move along each route."""
     n, draws = counts.shape
-    seen = _occupancy(counts, curves[3], curves[4], queues)
-    waiting, blocked = seen[0], seen[2]
-    rates, ends = np.empty((2 * n + routes.shape[1], draws)), np.empty((2, n, draws))
     for i in range(n):
+        arrival, service, abandon = curves[0, i], curves[1, i], curves[2, i]
         for k in range(draws):
-            ends[0, i, k] = curves[1, i] * (counts[i, k] - waiting[i, k])
-            ends[1, i, k] = curves[2, i] * waiting[i, k]
-            rates[i, k] = curves[0, i] * (1 - blocked[i, k])
-            rates[n + i, k] = ends[0, i, k] + ends[1, i, k]
+            rates[i, k] = arrival * (1.0 - seen[2, i, k])
+        for k in range(draws):
+            rates[n + i, k] = service * counts[i, k] + (abandon - service) * seen[0, i, k]
     for route in range(routes.shape[1]):
-        i, j, kind = routes[0, route], routes[1, route], routes[2, route]
-        share, crossing, stays = (
-            values[routes[3, route]],
-            queues[2, i] != queues[2, j],
-            queues[3, j],
-        )
+        i, j, share = routes[0, route], routes[1, route], values[routes[3, route]]
+        per_present = 0.0 if routes[2, route] else share * curves[1, i]
+        per_waiting = share * curves[2, i] if routes[2, route] else -per_present
+        crossing = 0.0 if queues[2, i] == queues[2, j] else 1.0
+        held = crossing * queues[3, j]
         for k in range(draws):
-            moved = share * ends[kind, i, k] * (1 - crossing * blocked[j, k])
+            sent = per_present * counts[i, k] + per_waiting * seen[0, i, k]
+            moved = sent * (1.0 - crossing * seen[2, j, k])
             rates[2 * n + route, k] = moved
-            rates[n + i, k] -= share * ends[kind, i, k] if stays else moved
-    return rates
+            rates[n + i, k] -= moved + held * (sent - moved)

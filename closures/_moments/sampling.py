@@ -1,10 +1,13 @@
 """The moment equations, with each expectation taken as an average over draws."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import scipy
 from scipy import special
 
 from closures._moments.surrogates import Surrogate
@@ -16,13 +19,37 @@ _RIDGE = 1e-9
 @functools.lru_cache(maxsize=4)
 def sobol_scores(dimensions: int, samples: int) -> kit.Floats:
     """Normal scores `[dimension, draw]` whose mean is exactly 0 and covariance the identity."""
-    from scipy.stats import qmc
-
-    power = (samples - 1).bit_length()
-    points = qmc.Sobol(dimensions, seed=0).random_base2(power)[:samples].T
-    scores = special.ndtri((np.floor(points * 2**power) + 0.5) / 2**power)
+    bits = (samples - 1).bit_length()
+    shifts = np.random.default_rng(0).integers(2**bits, size=(dimensions, 1))
+    scores = special.ndtri(((sobol_cells(dimensions, bits)[:, :samples] ^ shifts) + 0.5) / 2**bits)
     scores -= scores.mean(axis=1, keepdims=True)
     return np.linalg.solve(np.linalg.cholesky(scores @ scores.T / samples), scores)
+
+
+def sobol_cells(dimensions: int, bits: int) -> kit.Ints:
+    """The first 2**bits Sobol points, times 2**bits, from the numbers of Joe and Kuo (2008).
+
+    SciPy's copy of them is read directly where it can be: importing `scipy.stats` takes a second.
+    """
+    try:
+        with np.load(Path(scipy.__file__).parent / "stats/_sobol_direction_numbers.npz") as table:
+            polynomials, starts = table["poly"][:dimensions], table["vinit"][:dimensions]
+    except (OSError, KeyError):
+        from scipy.stats import qmc
+
+        return np.array(qmc.Sobol(dimensions, scramble=False).random_base2(bits).T * 2**bits, int)
+    directions = np.ones((dimensions, bits), np.int64)
+    for row, polynomial, start in zip(directions[1:], polynomials[1:], starts[1:], strict=True):
+        degree = int(polynomial).bit_length() - 1
+        row[:degree] = start[: min(degree, bits)]
+        for j in range(degree, bits):
+            row[j] = row[j - degree]
+            for k in range(1, degree + 1):
+                row[j] ^= (polynomial >> (degree - k) & 1) * (row[j - k] << k)
+    cells = np.zeros((dimensions, 1), np.int64)
+    for j in range(bits):  # in the order of the Gray code
+        cells = np.hstack([cells, cells[:, ::-1] ^ (directions[:, j, None] << (bits - 1 - j))])
+    return cells
 
 
 @dataclass(frozen=True)
@@ -38,7 +65,8 @@ class SampledEquations:
     def draw(self, state: kit.Floats) -> kit.Floats:
         """Counts `[queue, draw]` with the surrogate's margins, joined by a Gaussian copula."""
         n = self.changes.shape[1]
-        variance, root = _factor(state[n:].reshape(n, n))
+        variance, root = np.maximum(state[n :: n + 1], 0.0), np.zeros((n, n))
+        _factor(state[n:].reshape(n, n), variance, root)
         return self.surrogate.draw(root @ self.scores(), state[:n], variance)
 
     def plain_derivative(self, t: float, state: kit.Floats) -> kit.Floats:
@@ -48,7 +76,7 @@ class SampledEquations:
         """
         n, counts = self.changes.shape[1], self.draw(state)
         rates, variance = self.rates(t, counts), state[n :: n + 1]
-        speed, noise, drifts = _sum_jumps(self.changes, rates.sum(axis=1) / rates.shape[1], rates)
+        speed, noise, drifts = self._sum_jumps(rates.sum(axis=1) / rates.shape[1], rates)
         scale = variance / np.maximum(self.surrogate.variance(state[:n], variance), 1e-12)
         drift = np.maximum(scale, 0)[:, None] * (counts @ drifts.T) / (rates.shape[1] - 1)
         return np.concatenate([speed, (drift + drift.T + noise).ravel()])
@@ -70,18 +98,29 @@ class SampledEquations:
         inverse = np.linalg.inv(spread)
         weights = 1 / counts.shape[1] + (state[:n] - centre) @ inverse @ gaps
         rates = self.rates(t, counts)
-        speed, noise, drifts = _sum_jumps(self.changes, rates @ weights, rates)
+        speed, noise, drifts = self._sum_jumps(rates @ weights, rates)
         drift = state[n:].reshape(n, n) @ inverse @ (gaps @ drifts.T)
         return np.concatenate([speed, (drift + drift.T + noise).ravel()])
 
+    def _sum_jumps(self, expected: kit.Floats, rates: kit.Floats) -> tuple[kit.Floats, ...]:
+        """Σ ν E[r], Σ ν νᵀ E[r], and Σ ν (r − E[r]) at each draw."""
+        n = self.changes.shape[1]
+        sums = np.zeros(n), np.zeros((n, n)), np.zeros((n, rates.shape[1]))
+        _add_jumps(self.changes, expected, rates, *sums)
+        return sums
 
-@kit.kernel
-def _sum_jumps(
-    changes: kit.Ints, expected: kit.Floats, rates: kit.Floats
-) -> tuple[kit.Floats, kit.Floats, kit.Floats]:
-    """Σ ν E[r], Σ ν νᵀ E[r], and Σ ν (r − E[r]) at each draw. Most of each ν is zero."""
-    n, draws = changes.shape[1], rates.shape[1]
-    speed, noise, drifts = np.zeros(n), np.zeros((n, n)), np.zeros((n, draws))
+
+@kit.kernel(_nrt=False)
+def _add_jumps(
+    changes: kit.Ints,
+    expected: kit.Floats,
+    rates: kit.Floats,
+    speed: kit.Floats,
+    noise: kit.Floats,
+    drifts: kit.Floats,
+) -> None:
+    """Most of each ν is zero, so this is far quicker than products of matrices."""
+    n, draws = drifts.shape
     for jump in range(len(changes)):
         for i in range(n):
             change = changes[jump, i]
@@ -91,22 +130,18 @@ def _sum_jumps(
                     noise[i, j] += change * changes[jump, j] * expected[jump]
                 for k in range(draws):
                     drifts[i, k] += change * (rates[jump, k] - expected[jump])
-    return speed, noise, drifts
 
 
-@kit.kernel
-def _factor(covariance: kit.Floats) -> tuple[kit.Floats, kit.Floats]:
-    """The variances, and a Cholesky factor of the correlations that allows them to be singular."""
-    n = len(covariance)
-    variance, root = np.empty(n), np.zeros((n, n))
-    for i in range(n):
-        variance[i], left = max(covariance[i, i], 0.0), 1.0
+@kit.kernel(_nrt=False)
+def _factor(covariance: kit.Floats, variance: kit.Floats, root: kit.Floats) -> None:
+    """Fill `root` with a Cholesky factor of the correlations, which may be singular."""
+    for i in range(len(variance)):
+        left = 1.0
         for j in range(i):
-            entry = covariance[i, j] / (np.sqrt(variance[i] * variance[j]) + 1e-12)
+            entry = covariance[i, j] / (math.sqrt(variance[i] * variance[j]) + 1e-12)
             for k in range(j):
                 entry -= root[i, k] * root[j, k]
-            most = np.sqrt(left)
-            root[i, j] = min(max(entry / root[j, j], -most), most) if root[j, j] > 1e-6 else 0.0
-            left = max(left - root[i, j] ** 2, 0.0)
-        root[i, i] = np.sqrt(left)
-    return variance, root
+            entry = entry / root[j, j] if root[j, j] > 1e-6 else 0.0
+            root[i, j] = entry if entry * entry < left else math.copysign(math.sqrt(left), entry)
+            left = left - entry * entry if entry * entry < left else 0.0
+        root[i, i] = math.sqrt(left)

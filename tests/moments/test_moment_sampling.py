@@ -8,7 +8,7 @@ from scipy import stats
 
 import qsim
 from closures._moments.network_draws import NetworkRates
-from closures._moments.sampling import sobol_scores
+from closures._moments.sampling import sobol_cells, sobol_scores
 from closures._moments.surrogates import SURROGATES
 from truth import error, figures, model
 
@@ -47,6 +47,11 @@ def test_only_fresh_draws_follow_the_seed():
     fixed, fresh = means("sampled"), means("sampled:draws=fresh,step=0.01")
     assert fixed[0] == fixed[2]
     assert fresh[0] == fresh[1] != fresh[2]
+
+
+def test_the_sobol_points_are_scipys():
+    theirs = stats.qmc.Sobol(60, scramble=False).random_base2(9).T * 2**9
+    assert (sobol_cells(60, 9) == theirs).all()
 
 
 def test_fixed_scores_match_two_moments():
