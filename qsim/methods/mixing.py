@@ -11,11 +11,12 @@ from qsim.core.errors import MethodError
 from qsim.methods.base import Closure
 from qsim.model.distribution import Distribution
 from qsim.model.study import Study
-from qsim.results.estimates import CountDistribution, Estimates, Key, Series
+from qsim.results.estimates import END_TO_END, CountDistribution, Estimates, Key, Series
 from qsim.results.metrics import split_percentile
 
 _FEWEST_LEVELS, _MOST_LEVELS = 7, 64
 _TAIL = 1e-7
+_BY_VISIT = "delay_probability", "service_level", "wait_mean", "wait_served_mean"
 
 
 def solve(closure: Closure, study: Study) -> Estimates:
@@ -137,12 +138,16 @@ def _arrival_rates(part: Estimates) -> dict[str, Floats]:
 
 
 def _mix_totals(parts: Sequence[Estimates], levels: Floats, weights: Floats) -> dict[Key, Series]:
+    study = parts[0].study
+
     def stack(key: Key, default: ArrayLike) -> Floats:
         found = [part.totals.get(key) for part in parts]
         return np.array([s.value[0] for s in found if s] if all(found) else default)
 
     def customers(queue: str, metric: str) -> Floats:
         """How many a total is an average over, at each level."""
+        if queue == END_TO_END and metric in _BY_VISIT and queue not in study.stations:
+            return np.sum([customers(name, metric) for name in study.queue_names], axis=0)
         arrived = stack(Key(queue, "arrived"), levels)
         admitted = arrived - stack(Key(queue, "lost"), 0.0)
         if metric == "wait_served_mean":
