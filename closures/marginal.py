@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import qsim
-from closures._marginal.report import distributions, report
 from closures._marginal.strategy import solve
 from qsim.kit import FEATURES, MARKOVIAN, check_stable, choose_method
 
@@ -14,6 +13,7 @@ if TYPE_CHECKING:
 
 _GENERAL = frozenset({"general-service", "general-patience", "finish", "changing-mean"})
 _ONLY_MARKOVIAN = ("preemptive-priority", "stay", "batches")
+_LEVELS, _RAREST_LEVEL = 64, 1e-10  # a distribution's tail needs more levels than its moments do
 
 
 @dataclass
@@ -27,12 +27,13 @@ class Marginal(qsim.Closure):
 
     Args:
         tolerance: the error allowed in each step, summed over a distribution.
-        states: the most states of a joint distribution of three or more classes. Past that, each
-            class is kept only with the total of those ahead of it.
+        states: the most states of a joint distribution of tightly coupled stations, or of three
+            or more classes. Past that, stations are kept apart with a warning, and each class is
+            kept only with the total of those ahead of it.
     """
 
     name = "marginal"
-    fits = MARKOVIAN | _GENERAL | {"steady-state"}
+    fits = MARKOVIAN | _GENERAL | {"steady-state", "balking", "batches"}
     source = "qsim's own"
     exact_for = frozenset({"one-station", "infinite-servers", "product-form"})
 
@@ -59,11 +60,29 @@ class Marginal(qsim.Closure):
             from closures._phases.report import estimate
 
             return estimate(study, self.tolerance)
-        return report(study, solve(study, self.tolerance, self.states))
+        return solve(study, self.tolerance, self.states)
 
     def distributions(self, study: qsim.Study) -> dict[str, "pd.DataFrame"]:
         """For each queue, the probability of each count (columns) at each point (rows)."""
+        import pandas as pd
+
         choose_method(study, self)
         if study.over == "steady-state":
             check_stable(study)
-        return distributions(study, lambda known: solve(known, self.tolerance, self.states))
+        parts = [(1.0, study)]
+        if study.level is not None:
+            rule = zip(*study.level.quadrature(_LEVELS), strict=True)
+            parts = [(w, study.at_level(level)) for level, w in rule if w > _RAREST_LEVEL]
+        frames = dict.fromkeys(study.queue_names, pd.DataFrame(index=study.points))
+        for weight, part in parts:
+            known = self.solve(part).distributions
+            for name, frame in frames.items():
+                if name not in known:
+                    raise qsim.LimitError(
+                        f"the distribution of {name} is too large to keep; ask for fewer points, "
+                        "or raise the limit with the environment variable QSIM_MAX_ROWS"
+                    )
+                table, first = known[name]
+                own = pd.DataFrame(weight * table, study.points, range(first, first + len(table.T)))
+                frames[name] = own.add(frame, fill_value=0.0)
+        return {name: f.rename_axis(index="at", columns="count") for name, f in frames.items()}

@@ -9,6 +9,7 @@ from qsim.core.errors import suggest
 from qsim.core.files import check_writable, write_csv, write_text
 from qsim.core.limits import check as check_limit
 from qsim.methods.base import Method
+from qsim.methods.count_tables import CountTable, QueueCounts, add_queue_counts
 from qsim.methods.moment_closure import Tail, add_occupancy
 from qsim.methods.moments.solver import RoughEquationsError, integrate
 from qsim.methods.registry import get_method, list_closures
@@ -16,7 +17,7 @@ from qsim.methods.totals import add_totals
 from qsim.model.distribution import atoms
 from qsim.model.features import ERLANG_A, FEATURES, JACKSON, MARKOVIAN
 from qsim.model.line import line_refusal, stations_in_line
-from qsim.model.markov import States
+from qsim.model.markov import States, batch_sizes
 from qsim.model.network import Network
 from qsim.model.queue import Queue, ServerPool
 from qsim.model.timeline import Timeline
@@ -24,6 +25,7 @@ from qsim.results.metrics import METRICS
 from qsim.results.plotting import axes, axis_label, literal, picture
 from qsim.results.storage import fingerprint
 from qsim.studies.choosing import choose_method
+from qsim.theory.customers import has_customer_tables
 from qsim.theory.erlang import erlang
 from qsim.theory.phase_type import PhaseType, fit_phase_type
 from qsim.theory.stability import check_stable
@@ -37,22 +39,26 @@ __all__ = [
     "MARKOVIAN",
     "METRICS",
     "Bools",
+    "CountTable",
     "Floats",
     "Ints",
     "Method",
     "Network",
     "PhaseType",
     "Queue",
+    "QueueCounts",
     "RoughEquationsError",
     "ServerPool",
     "States",
     "Tail",
     "Timeline",
     "add_occupancy",
+    "add_queue_counts",
     "add_totals",
     "atoms",
     "axes",
     "axis_label",
+    "batch_sizes",
     "check_limit",
     "check_stable",
     "check_writable",
@@ -65,6 +71,7 @@ __all__ = [
     "fingerprint",
     "fit_phase_type",
     "get_method",
+    "has_customer_tables",
     "in_service",
     "integrate",
     "is_full",

@@ -1,153 +1,324 @@
 """The closed equations: a forward equation for each group, and covariances between groups."""
 
-from closures._marginal import aggregates
-from closures._marginal.flows import flow_link, hold_back, move, route_rates
-from closures._marginal.groups import Groups, inner, summing
-from closures._marginal.regression import INFLOW, Work, measure, predict
-from closures._marginal.vectors import add, assign, fill
-from closures._marginal.window import (
-    BIRTH,
-    BUSY,
-    CAN_FALL,
-    CAN_RISE,
-    COUNT,
-    DEATH,
-    OPEN,
-    Grid,
-    table,
-)
-from qsim.kit import Floats
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
-ARRIVED, SERVED, ABANDONED, LOST, BUSY_TIME = range(TOTALS := 5)
-"""The running totals of each queue."""
+import numpy as np
+
+from closures._marginal import instructions as do
+from closures._marginal.groups import GroupStates
+from closures._marginal.program import Program, Scalar, Term, Vector
+from closures._marginal.queues import Finding, Moves, Queue, Route, value_of
+from closures._marginal.regression import Distribution, inner
+from closures._marginal.structure import Structure
+from closures._marginal.totals import RunningTotals
+
+_ENDINGS = "served", "abandoned"
 
 
-@inner
-def derivative(groups: Groups, grid: Grid, work: Work, y: Floats, dy: Floats) -> None:
-    """Fill `dy`, and the tables of rates, for the curves in `work.values`.
+class Equations:
+    """Writes the derivative of the distributions, of their covariances and of the totals.
 
-    Row `q` of `drift` first gathers the covariances of that queue's drift with every count. The
-    covariances then change by `drift` plus its transpose.
+    Row q of the drift gathers the covariances of that queue's drift with every count. Between
+    groups, the covariances change by the drift plus its transpose.
     """
-    queues = len(groups.queues)
-    measure(groups, grid, work, y)
-    fill(dy, 0.0)
-    drift, totals = dy[grid.start[-1] :], dy[len(y) - TOTALS * queues :]
-    for q in range(queues):
-        _own_events(groups, grid, work, q, drift[q * queues : (q + 1) * queues], totals)
-    for route in range(len(groups.routes)):
-        _route(groups, grid, work, route, y, dy, totals)
-    for q in range(queues):
-        if groups.queues[q].sums_from >= 0:
-            aggregates.add_events(groups, grid, work, q, y, dy)
-    for q in range(queues):
-        _births_and_deaths(groups, grid, work, q, y, dy)
-        own = groups.queues[q]
-        for a in range(q + 1):
-            other = groups.queues[a]
-            closed = other.group != own.group and max(own.sums_from, other.sums_from) < 0
-            both = drift[q * queues + a] + drift[a * queues + q] if closed else 0.0
-            drift[q * queues + a] = drift[a * queues + q] = both
 
+    def __init__(self, structure: Structure) -> None:
+        self.program = program = Program(structure.curves)
+        program.fill(program.slope, 0.0)
+        self.marginals = [Distribution(program, structure, g) for g in range(len(structure.groups))]
+        homes = {axis[0]: m for m in self.marginals for axis in m.axes if len(axis) == 1}
+        self.queues = [Queue(q, form, homes[q]) for q, form in enumerate(structure.queues)]
+        count = len(self.queues)
+        self.row = program.length(lambda _: count)
+        self.totals = RunningTotals(program, count)
+        self.count = self.totals.count
+        self.routes = []
+        for source, target, abandons, share in structure.routes:
+            rate, table = self.queues[source].departures[abandons]
+            if (rate := rate * value_of(program, share)) != 0:
+                self.routes.append(Route(source, target, _ENDINGS[abandons], rate, table))
+        self.moves: dict[Distribution, list[Moves]] = {home: [] for home in self.marginals}
+        """Every kind of jump of each group."""
+        self.steps: dict[tuple[Distribution, int], Moves] = {}
+        """Those that change one axis by one."""
+        self.others: dict[tuple[Distribution, int], tuple[list[Term], list[Term]]] = {}
+        """The rates at which an axis rises by batches, and falls by moves to another axis."""
+        self._batched: dict[Queue, list[Moves]] = {}
 
-@inner
-def _own_events(
-    groups: Groups, grid: Grid, work: Work, q: int, drift: Floats, totals: Floats
-) -> None:
-    """Outside arrivals, and every departure as if it left the network."""
-    queue, means, links = groups.queues[q], work.means, work.links
-    arrival, service = work.values[queue.arrival], work.values[queue.service]
-    abandon = work.values[queue.abandon]
-    count, busy, death = table(grid, COUNT, q), table(grid, BUSY, q), table(grid, DEATH, q)
-    for s in range(len(death)):
-        death[s] = service * busy[s] + abandon * (count[s] - busy[s])
-    for a in range(len(drift)):
-        leaving = abandon * links[COUNT, q, a] + (service - abandon) * links[BUSY, q, a]
-        drift[a] = arrival * links[OPEN, q, a] - leaving
-    fill(table(grid, BIRTH, q), arrival)
-    means[INFLOW, q] = 0.0
-    fill(links[INFLOW, q], 0.0)
-    totals[TOTALS * q + ARRIVED] = arrival
-    totals[TOTALS * q + LOST] = arrival * (1 - means[OPEN, q])
-    totals[TOTALS * q + SERVED] = service * means[BUSY, q]
-    totals[TOTALS * q + ABANDONED] = abandon * (means[COUNT, q] - means[BUSY, q])
-    totals[TOTALS * q + BUSY_TIME] = means[BUSY, q]
+        self.crossing = [r for r in self.routes if homes[r.source] is not homes[r.target]]
+        self.coupled = {homes[end] for route in self.crossing for end in route[:2]}
+        for home in self.marginals:
+            if len(home.axes[0]) > 1:
+                self.coupled |= {home, homes[home.axes[0][0]]}
+        square = program.length(lambda _: count * count * bool(self.coupled))
+        self.between, self.change = program.unknown(square)
+        self._drift = program.vector(square)
+        if self.coupled:
+            program.fill(self._drift, 0.0)
+        self.constants: list[tuple[Vector, Any]] = []
+        """Vectors that never change, with their values."""
 
+    def drift(self, q: int, rate: Scalar, table: Vector | None, home: Distribution) -> None:
+        """Note that a queue gains customers at `rate` times a table of some group."""
+        if table and rate != 0 and home in self.coupled:
+            row = self._drift.part(q * len(self.queues), self.row)
+            self.program.add(row, rate, home.link(table))
 
-@inner
-def _route(
-    groups: Groups, grid: Grid, work: Work, route: int, y: Floats, dy: Floats, totals: Floats
-) -> None:
-    """A route. Within a group it is exact; otherwise each end sees the other by regression."""
-    queues, q, target = len(groups.queues), groups.routes[route].source, groups.routes[route].target
-    home, g = groups.queues[q].group, groups.queues[target].group
-    per_count, per_busy = route_rates(groups, work, route)
-    link, entering = work.by_queue[1], work.by_queue[2]
-    admitted = offered = flow_link(work, q, per_count, per_busy, link)
-    assign(entering, 1.0, link)
-    upgrade = aggregates.is_upgrade(groups, q, target)
-    if g != home and not upgrade and not aggregates.stands_for(groups, groups.first[g], q):
-        work.means[INFLOW, target] += offered
-        add(work.links[INFLOW, target], 1.0, link, 0.0)
-    if g != home and groups.queues[target].finite:
-        admitted *= work.means[OPEN, target]
-        for a in range(groups.first[g], groups.first[g + 1]):
-            admitted += work.slopes[OPEN, target, a] * link[a]
-        assign(entering, work.means[OPEN, target], link)
-        add(entering, offered, work.links[OPEN, target], 0.0)
+    def jumps(self, home: Distribution, axis: int) -> Moves:
+        """The rates at which the count on an axis rises and falls by itself."""
+        if (home, axis) not in self.steps:
+            self._add_steps(home, axis, home.zeros(), home.zeros())
+        return self.steps[home, axis]
 
-    drift = dy[grid.start[-1] :]
-    add(drift[target * queues : (target + 1) * queues], 1.0, entering, 0.0)
-    drift[q * queues + target] -= admitted
-    held = g != home and groups.queues[target].stays != 0
-    totals[TOTALS * target + ARRIVED] += admitted if held else offered
-    if held:
-        add(link, -1.0, entering, 0.0)
-        add(drift[q * queues : (q + 1) * queues], 1.0, link, 0.0)
-        ending = ABANDONED if groups.routes[route].abandons else SERVED
-        totals[TOTALS * q + ending] -= offered - admitted
-    else:
-        totals[TOTALS * target + LOST] += offered - admitted
+    def _add_steps(self, home: Distribution, axis: int, up: Vector, down: Vector) -> None:
+        self.steps[home, axis] = Moves(up, down, home.mask(None, axis), home.shift(axis))
+        self.moves[home].append(self.steps[home, axis])
 
-    if held or upgrade or g == home:
-        count, busy, rate = table(grid, COUNT, q), table(grid, BUSY, q), work.by_state[1]
-        for s in range(len(count)):
-            rate[s] = per_count * count[s] + per_busy * busy[s]
-        if upgrade:
-            aggregates.pass_up(groups, grid, work, q, target, y)
-        if held:
-            hold_back(groups, grid, work, q, target, y)
-        else:
-            move(groups, grid, work, q, groups.first[home] if upgrade else target, y, dy)
+    def open(self) -> None:
+        """Write the rates of every event, but for moves between the classes of a split station."""
+        self._regress()
+        inflows: dict[int, list[Route]] = {}
+        for route in self.crossing:
+            self._cross(route)
+            source, target = (self.queues[end].form.station for end in route[:2])
+            if source != target:
+                inflows.setdefault(route.target, []).append(route)
+        for q in range(len(self.queues)):
+            self._own_events(q, inflows.get(q, []))
+        for route in self.routes:
+            source, target = self.queues[route.source], self.queues[route.target]
+            self.count(
+                route.source,
+                f"left_{route.ending}",
+                route.rate,
+                source.home.mean(route.table),
+                -1.0,
+            )
+            if source.home is target.home:
+                self._within(route)
+            elif target.form.stays:
+                self._hold_back(route)
 
+    def _regress(self) -> None:
+        """Give each coupled group its regressors.
 
-@inner
-def _births_and_deaths(
-    groups: Groups, grid: Grid, work: Work, q: int, y: Floats, dy: Floats
-) -> None:
-    g = groups.queues[q].group
-    p, dp = y[grid.start[g] : grid.start[g + 1]], dy[grid.start[g] : grid.start[g + 1]]
-    birth, death, is_open = table(grid, BIRTH, q), table(grid, DEATH, q), table(grid, OPEN, q)
-    can_rise, can_fall, routed = (
-        table(grid, CAN_RISE, q),
-        table(grid, CAN_FALL, q),
-        work.by_state[0],
-    )
-    predict(groups, grid, work, g, p, work.means[INFLOW, q], work.links[INFLOW, q])
-    for s in range(len(p)):
-        birth[s] = (birth[s] + routed[s]) * is_open[s] * can_rise[s]
-    for s in range(len(p)):
-        death[s] = max(death[s], 0.0) * can_fall[s]
-    _exchange(p, birth, death, grid.stride[q], dp, work.by_state[0])
+        A queue forgets its state in a time of about its variance over its outflow. A line says
+        little about other groups beyond their memory, averaged by their squared correlations.
+        """
+        program, count = self.program, len(self.queues)
+        precision, weighted = program.vector(self.row), program.vector(self.row)
+        coupled = [home for home in self.marginals if home in self.coupled]
+        outflow: dict[int, Scalar] = {}
+        for q, queue in enumerate(self.queues):
+            if queue.home in self.coupled:
+                rates, tables = zip(*queue.departures, strict=True)
+                outflow[q] = inner(rates, [queue.home.mean(table) for table in tables])
+                program.divide(1.0, queue.home.variance(queue.axis), 1e-10, precision.part(q))
+                program.divide(1.0, outflow[q], 1e-20, weighted.part(q))
+        for home in coupled:
+            for number, axis in enumerate(home.axes):
+                rows = [self.between.part(q * count, self.row) for q in axis]
+                row = rows[0] if len(rows) == 1 else self._aggregate_row(axis, rows)
+                home.rows.append(row)
+                if self.queues[axis[-1]].form.infinite:
+                    home.scores.append(home.counts[number])
+                    continue
+                flow = sum((outflow[q] for q in axis), 0.0)
+                memory = program.divide(home.variance(number), flow, 1e-20)
+                theirs = program.moment(weighted, row, row) + 1e-30
+                ours = (program.moment(precision, row, row) + 1e-30) * memory
+                home.add_score(number, program.divide(theirs, ours, theirs))
 
+    def _aggregate_row(self, members: Sequence[int], rows: Sequence[Vector]) -> Vector:
+        row = self.program.combine([(1.0, row) for row in rows], self.row)
+        for q in members:
+            for queue in (self.queues[other] for other in members):
+                if queue.home is self.queues[q].home:
+                    own = queue.home.covariance(queue.count, self.queues[q].count)
+                    self.program.add(row.part(q), 1.0, own)
+        return row
 
-@summing
-def _exchange(
-    p: Floats, birth: Floats, death: Floats, stride: int, dp: Floats, flux: Floats
-) -> None:
-    above, falling, gaining = p[stride:], death[stride:], dp[stride:]
-    for s in range(len(above)):
-        flux[s] = birth[s] * p[s] - falling[s] * above[s]
-        dp[s] -= flux[s]
-    for s in range(len(above)):
-        gaining[s] += flux[s]
+    def _cross(self, route: Route) -> None:
+        """What a route between groups adds to the covariances, with each product linearised."""
+        source, target = self.queues[route.source].home, self.queues[route.target].home
+        queue, mean = self.queues[route.target], source.mean(route.table)
+        found, moved = queue.finding, mean
+        self.drift(route.target, route.rate * target.mean(found.admitted), route.table, source)
+        if found.admitted:
+            self.drift(route.target, route.rate * mean, found.admitted, target)
+            links = target.entries(source.link(route.table))
+            moved = mean * target.mean(found.admitted) + inner(target.slopes(found.admitted), links)
+        noise = self._drift.part(route.source * len(self.queues) + route.target)
+        self.program.add(noise, -route.rate, moved)
+        if found.full and queue.form.stays:
+            self.drift(route.source, route.rate * target.mean(found.full), route.table, source)
+            self.drift(route.source, route.rate * mean, found.full, target)
+
+    def _own_events(self, q: int, inflows: Sequence[Route]) -> None:
+        """Arrivals from outside the group, and every departure as if it left the network."""
+        program, queue = self.program, self.queues[q]
+        home, found = queue.home, queue.finding
+        single = 0.0 if queue.form.batch else queue.arrival
+        self.offer(q, single, None, found, outside=True)
+        self.drift(q, single, found.admitted, home)
+        routed = []
+        if inflows:
+            rates, sources = (
+                [r.rate for r in inflows],
+                [self.queues[r.source].home for r in inflows],
+            )
+            pairs = list(zip(sources, inflows, strict=True))
+            mean = inner(rates, [source.mean(route.table) for source, route in pairs])
+            links = [home.entries(source.link(route.table)) for source, route in pairs]
+            wanted = [inner(rates, column) for column in zip(*links, strict=True)]
+            routed.append(home.predict(mean, wanted))
+            queue.inflow = routed[0], wanted[queue.axis]
+            self.offer(q, *routed[0], found)
+            if found.full and queue.form.stays:
+                self.count(
+                    q, "held", routed[0][0], program.moment(home.p, routed[0][1], found.full)
+                )
+        up = program.product(program.combine(routed, home.length, single), found.admitted)
+        self._add_steps(home, queue.axis, up, program.combine(queue.departures, home.length))
+        self.admit(q, 1.0, up)
+        if queue.form.batch:
+            self._batches(queue)
+        if queue.form.served_waits and not queue.form.infinite:
+            self.count(q, "served_waiting", 1.0, home.mean(home.staffed(queue.to_be_served)))
+        for name, (rate, table) in zip(_ENDINGS, queue.departures, strict=True):
+            self.count(q, "busy" if name == "served" else "waiting", 1.0, home.mean(table))
+            self.count(q, name, rate, home.mean(table))
+            self.count(q, f"left_{name}", rate, home.mean(table))
+            self.drift(q, -rate, table, home)
+
+    def offer(
+        self, q: int, rate: Scalar, table: Vector | None, found: Finding, *, outside: bool = False
+    ) -> None:
+        """Count the customers who come to a queue at `rate` times a table of its group."""
+        home = self.queues[q].home
+        for name, fate in ("offered", None), ("delayed", found.delayed), ("refused", found.refused):
+            if rate == 0 or (name == "refused" and not fate):
+                continue
+            both = self.program.moment(home.p, table, fate) if table and fate else None
+            mean = both or home.mean(table or fate)
+            self.count(q, name, rate, mean)
+            if outside and name != "delayed":
+                self.count(q, "lost_on_entry" if fate else "entered", rate, mean)
+
+    def admit(self, q: int, rate: Scalar, table: Vector) -> None:
+        """Note that customers are admitted at `rate` times a table, and find the count ahead."""
+        queue = self.queues[q]
+        if queue.found:
+            self.program.add(queue.found, rate, table, queue.home.p)
+
+    def _batches(self, queue: Queue) -> None:
+        """Outside arrivals in batches: a jump for each number that may be admitted."""
+        program, home, q, arrival = self.program, queue.home, queue.number, queue.arrival
+        sizes, limited = queue.form.batch, queue.form.fills or queue.form.balks
+
+        def members(fate: Callable[[Any], Any]) -> Vector:
+            return home.staffed(lambda at: sum(n * fate(found) for n, found in at.batch(q)[1]))
+
+        def chance(size: int, at: GroupStates) -> Any:
+            return at.batch(q)[0][size] * at.group.inside(None, queue.axis, size)
+
+        for name in "offered", "entered":
+            self.count(q, name, arrival, float(np.arange(len(sizes)) @ sizes))
+        self.count(q, "delayed", arrival, home.mean(members(lambda found: found.delayed)))
+        if limited:
+            refused = home.mean(members(lambda found: 1 - found.admitted))
+            for name in "refused", "lost_on_entry":
+                self.count(q, name, arrival, refused)
+        admitted = members(lambda found: found.admitted)
+        self.drift(q, arrival, admitted, home)
+        up, jumps = program.fill(program.vector(home.length), arrival), []
+        for size in (size for size in range(1, len(sizes)) if limited or sizes[size]):
+            mask = home.staffed(functools.partial(chance, size))
+            jumps.append(Moves(up, home.none, mask, home.shift(queue.axis, jump=size)))
+        self._batched[queue] = jumps
+        self.others.setdefault((home, queue.axis), ([], []))[0].append((arrival, admitted))
+
+    def _within(self, route: Route) -> None:
+        """A route within a group, which is exact."""
+        program, source, target = self.program, self.queues[route.source], self.queues[route.target]
+        home, rate = source.home, route.rate
+        local = source.form.station == target.form.station
+        found = target.finding_after(route.source) if local else target.finding
+        moved = program.product(route.table, found.admitted)
+        self.offer(route.target, rate, route.table, found)
+        self.drift(route.target, rate, moved, home)
+        self.transfer(home, source.axis, target.axis, rate, moved)
+        if source is not target:
+            self.admit(route.target, rate, moved)
+        elif target.found:  # the customer finds one fewer than were there
+            falls = self.jumps(home, target.axis)._replace(up=home.none, down=moved)
+            self._admit_crossings(target, self.exchange(home, [falls], home.zeros()), -rate)
+        if found.full and target.form.stays and not local:
+            held = program.product(route.table, found.full)
+            program.add(self.jumps(home, source.axis).down, -rate, held)
+            self.drift(route.source, rate, held, home)
+            self.count(route.source, route.ending, rate, home.mean(held), -1.0)
+            self.count(route.target, "held", rate, home.mean(held))
+
+    def transfer(
+        self, home: Distribution, source: int, target: int, rate: Scalar, x: Vector
+    ) -> None:
+        """Turn departures from one axis, at `rate` times x, into moves to another."""
+        self.program.add(self.jumps(home, source).down, -rate, x)
+        if source != target:
+            both = self.program.affine(x, rate), home.none
+            first, last = sorted((source, target))
+            up, down = both if target == first else both[::-1]
+            self.moves[home].append(
+                Moves(up, down, home.mask(last, first), home.shift(first, last))
+            )
+            self.others.setdefault((home, source), ([], []))[1].append((rate, x))
+
+    def _hold_back(self, route: Route) -> None:
+        """Cancel the departures along a route to another group while that station is full."""
+        program, source, target = self.program, self.queues[route.source], self.queues[route.target]
+        home, full = source.home, target.finding.full
+        assert full is not None
+        links = [-link for link in home.entries(target.home.link(full))]
+        factor, room = home.predict(1.0 - target.home.mean(full), links)
+        held = program.product(route.table, program.affine(room, -factor, 1.0))
+        program.add(self.jumps(home, source.axis).down, -route.rate, held)
+        self.count(route.source, route.ending, route.rate, home.mean(held), -1.0)
+
+    def exchange(self, home: Distribution, jumps: Sequence[Moves], out: Vector) -> Vector:
+        """Add to `out` the change that some jumps make to a group's distribution."""
+        program, number = self.program, home.number
+        for moves in jumps:
+            padded = program.vector(program.length(lambda groups: 2 * groups[number].states))
+            operands = home.p, moves.up, moves.down, moves.mask, padded
+            program.emit(do.EXCHANGE, home.length, out, *operands, shift=moves.shift)
+        return out
+
+    def _admit_crossings(self, queue: Queue, change: Vector, rate: Scalar) -> None:
+        """Admit, as finding n, `rate` times the net flow from n to n + 1 that makes a change."""
+        if queue.found:
+            home, steps = queue.home, self.jumps(queue.home, queue.axis)
+            operands = steps.mask, home.none, 1.0, home.ones
+            self.program.emit(do.SWEEP, home.length, change, *operands, shift=steps.shift)
+            self.program.add(queue.found, -rate, change)  # the sweep has left its running sum
+
+    def close(self) -> None:
+        """Write the slopes, now that the rates are known."""
+        program, count = self.program, len(self.queues)
+        for home, jumps in self.moves.items():
+            self.exchange(home, jumps, home.slope)
+        for queue, jumps in self._batched.items():
+            self.moves[queue.home] += jumps
+            change = self.exchange(queue.home, jumps, queue.home.zeros())
+            program.add(queue.home.slope, 1.0, change)
+            self._admit_crossings(queue, change, 1.0)
+        if self.coupled:
+            index, apart = (program.vector(self.between.length) for _ in range(2))
+            groups = np.array([queue.home.number for queue in self.queues])
+            self.constants.append((index, np.arange(count * count).reshape(count, -1).T.ravel()))
+            self.constants.append((apart, (groups[:, None] != groups).ravel()))
+            both = program.gather(self._drift, index)
+            program.add(both, 1.0, self._drift)
+            program.product(both, apart, self.change)

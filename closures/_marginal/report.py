@@ -1,96 +1,62 @@
-"""From a solution to the metrics of the result table, and to tables of probabilities."""
+"""From the recorded answers to the metrics and totals of a result."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from closures._marginal import equations, time_loop
-from closures._marginal.solver import Solution
-from qsim import Estimates, Study
-from qsim.kit import check_limit, station_metrics
+from closures._marginal.readings import IMAGINED, Record
+from closures._marginal.totals import SUMS
+from qsim import Estimates
+from qsim.kit import Floats, QueueCounts, add_queue_counts
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_NOTICEABLE_LOSS = 1e-4
-_LEVELS, _RAREST_LEVEL = 64, 1e-10
-_COUNTED = {
-    "arrived": equations.ARRIVED,
-    "served": equations.SERVED,
-    "abandoned": equations.ABANDONED,
-    "lost": equations.LOST,
-}
+_NO_SPREAD = 1e-12
 
 
-def report(study: Study, solution: Solution) -> Estimates:
-    """Every metric that the distributions give, with totals and the probability lost."""
-    estimates = Estimates(study)
-    estimates.add_moments(solution.mean, solution.covariance)
-    estimates.add("busy", solution.busy)
-    estimates.add("waiting", np.maximum(solution.mean - solution.busy, 0.0))
-    estimates.add("delay_probability", np.clip(solution.delay, 0.0, 1.0))
+def report(estimates: Estimates, record: Record) -> None:
+    """Add every metric and total that the distributions give."""
+    study, steady = estimates.study, estimates.study.over == "steady-state"
+    points, ends = np.array([-1]), np.array([-1, -1])
+    totals = record.rates[-1]
+    if not steady:
+        points = record.times.searchsorted(study.points)
+        ends = record.times.searchsorted([study.warm_up or 0.0, study.end])
+        totals = record.totals[ends[1]] - record.totals[ends[0]]
+    mean, third, fourth, all_busy, full, delayed, refused = record.seen[points].transpose(2, 0, 1)
+    rates, sums = _sums(record.rates[points]), _sums(totals)
+    covariance = record.covariance[points]
+    estimates.add_moments(np.maximum(mean, 0.0), covariance)
+    variance = np.diagonal(covariance, axis1=1, axis2=2)
+    variance = np.where(variance > _NO_SPREAD, variance, np.nan)
+    estimates.add("skewness", third / (variance * np.sqrt(variance)))
+    estimates.add("kurtosis", fourth / variance**2 - 3)
+    estimates.add("busy", rates["busy"])
+    estimates.add("waiting", rates["waiting"])
+    estimates.add("all_busy_probability", all_busy)
+    sums["present"] = np.maximum(record.seen[-1, :, 0], 0.0)
+    imagined = {"offered": 1.0, "delayed": delayed, "refused": refused, "admitted": 1 - refused}
+    flows = {name: rates[name] + IMAGINED * np.clip(x, 0.0, 1.0) for name, x in imagined.items()}
+    queues = []
     for q, queue in enumerate(study.queues):
-        metrics = station_metrics(study, q, solution.probabilities[q], solution.low[:, q])
-        if queue.waiting_room.constant != np.inf:
-            metrics["blocking_probability"] = np.clip(solution.blocking[:, q], 0.0, 1.0)
-        for metric, values in metrics.items():
-            estimates.add(metric, values, queue.name)
-    for station in solution.split:
-        estimates.notes.append(
-            f"the classes of {station} have too many states to keep jointly, so each is kept "
-            "with the total of those ahead of it; raise the option `states` to avoid that"
+        if queue.has_room_limit:
+            estimates.add("full_probability", full[:, q], queue.name)
+        queues.append(
+            QueueCounts(
+                record.probabilities[q].rows(points),
+                {name: values[:, q] for name, values in flows.items()},
+                {name: values[q] for name, values in sums.items()},
+                record.probabilities[q].rows(ends),
+                record.found[q].rows(points) if q in record.found else None,
+                (record.spans, record.admitted[q]) if q in record.admitted else None,
+            )
         )
-    if study.over == "time":
-        _add_totals(estimates, solution)
-    lost = float(solution.progress[time_loop.DROPPED] + solution.progress[time_loop.EDGE])
-    estimates.details.update(
-        truncation_error=lost,
-        states=solution.states,
-        steps=int(solution.progress[time_loop.STEPS]),
-    )
-    if lost > _NOTICEABLE_LOSS:
-        estimates.warn(f"its state range lost a probability of {lost:.2g}; lower its tolerance")
-    if solution.unsettled:
-        estimates.warn(
-            f"it reached no steady state: its moments still move by {solution.unsettled:.2g} "
-            'standard deviations when the time is doubled; use over = "time", or a simulator'
-        )
-    return estimates
+    add_queue_counts(estimates, queues)
 
 
-def _add_totals(estimates: Estimates, solution: Solution) -> None:
-    study = estimates.study
-    staffed = study.timeline.integral(np.array(study.end))[study.network.servers]
-    for q, name in enumerate(study.queue_names):
-        totals = np.maximum(solution.totals[q], 0.0)
-        for metric, kind in _COUNTED.items():
-            estimates.add_total(metric, totals[kind], name)
-        estimates.add_total("present", solution.present[q], name)
-        if 0 < staffed[q] < np.inf:
-            estimates.add_total("utilisation", totals[equations.BUSY_TIME] / staffed[q], name)
-
-
-def distributions(study: Study, solve: Callable[[Study], Solution]) -> dict[str, "pd.DataFrame"]:
-    """Each queue's probabilities by point and count, mixed over any demand level."""
-    import pandas as pd
-
-    if study.level is None:
-        parts = [(1.0, solve(study))]
-    else:
-        rule = zip(*study.level.quadrature(_LEVELS), strict=True)
-        parts = [(w, solve(study.at_level(level))) for level, w in rule if w > _RAREST_LEVEL]
-    frames, rows = {}, np.arange(len(study.points))[:, None]
-    for q, name in enumerate(study.queue_names):
-        low = min(part.low[:, q].min() for _, part in parts)
-        end = max(part.low[:, q].max() + part.probabilities[q].shape[1] for _, part in parts)
-        size = 8.0 * len(rows) * (end - low)
-        check_limit("result_bytes", size, "bytes of distributions", "ask for fewer points")
-        table = np.zeros((len(rows), end - low))
-        for weight, part in parts:
-            columns = part.low[:, q, None] - low + np.arange(part.probabilities[q].shape[1])
-            table[rows, columns] += weight * part.probabilities[q]
-        width = np.flatnonzero(table.any(axis=0))[-1] + 1
-        counts = pd.RangeIndex(low, low + width, name="count")
-        frames[name] = pd.DataFrame(table[:, :width], pd.Index(study.points, name="at"), counts)
-    return frames
+def _sums(values: Floats) -> dict[str, Any]:
+    """The sums `[..., queue]` by name, from `[..., queue, kind]`, with those that follow."""
+    sums = dict(zip(SUMS, np.moveaxis(np.maximum(values, 0.0), -1, 0), strict=True))
+    for name in "delayed", "refused":
+        sums[name] = np.minimum(sums[name], sums["offered"])
+    held = np.minimum(sums.pop("held"), sums["refused"])
+    sums["admitted"] = sums["offered"] - sums["refused"]
+    return sums | {"arrived": sums["offered"] - held, "lost": sums["refused"] - held}

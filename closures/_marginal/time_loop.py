@@ -1,178 +1,138 @@
-"""The compiled loop: steps from stop to stop, moves the windows and records the answers."""
+"""The compiled loop: linearly implicit Euler steps with extrapolation (Deuflhard 1985)."""
 
-from typing import NamedTuple
+import math
 
-import numpy as np
+from closures._marginal.instructions import Code, execute
+from qsim.kit import Floats, Ints, cubic, kernel
 
-from closures._marginal import implicit
-from closures._marginal.equations import derivative
-from closures._marginal.groups import Groups, inner, read_curves
-from closures._marginal.regression import Work, make_work, staff
-from closures._marginal.step import RESULT, ROWS, SLOPE, STATE, attempt
-from closures._marginal.vectors import assign, dot
-from closures._marginal.window import (
-    COUNT,
-    DELAYED,
-    Grid,
-    cover,
-    make_grid,
-    outgrows,
-    plan_windows,
-    project,
-    table,
-    transfer,
-)
-from qsim.kit import Bools, Floats, Ints, kernel
+ORDERS = 7
 
-TIME, STEP, STEP_AFTER_JUMP, STOP, DROPPED, EDGE, EFFORT, STEPS = range(PROGRESS := 8)
-"""The entries of `progress`. `EFFORT` counts unknowns times substeps."""
+TIME, NEXT_STOP, STEP, STEP_AFTER_JUMP, STEPS, RECORDS, SUBSTEP, ERROR, EDGE, CURVES = range(10)
+"""The first places in memory. `ERROR` and `EDGE` are multiples of what is allowed."""
 
-_TAIL = 1e-5  # of the tolerance: the probability left outside a window, on each side
-_EDGE = 300  # times that: a step that puts more on a window's edge is taken again
+DERIVATIVE, BEGIN, READ, FACTOR, SOLVE, JUDGE, INSPECT, ACCEPT, EXTRAPOLATE = range(9)
+SECTIONS = EXTRAPOLATE + ORDERS
+"""The sections of the code. There is one for the extrapolation at each order."""
+
+AT, CELL, JUMP, RECORD, STAFFING = range(5)
+"""The columns of the stops, which are the times that no step crosses."""
+
+RETAKE = 100.0
+"""A step that puts this many times too much on an edge must be taken again."""
 
 
-class Stops(NamedTuple):
-    """The times that no step crosses. Between them the curves are smooth."""
-
-    time: Floats
-    cell: Ints
-    jump: Bools
-    point: Ints
-    """The output point at this time, or -1."""
-
-
-class Record(NamedTuple):
-    """Answers by output point and queue."""
-
-    windows: Ints
-    """`[0]` is the bottom of each window, and `[1]` its size."""
-    means: Floats
-    """The mean of each table up to `DELAYED`."""
-    covariance: Floats
-
-
-@kernel(fastmath={"contract"})
+@kernel(_nrt=False, fastmath={"contract"})
 def integrate(
-    groups: Groups,
-    stops: Stops,
-    record: Record,
-    low: Ints,
-    size: Ints,
-    y: Floats,
-    progress: Floats,
-    tolerance: float,
-    states: Floats,
-    allowed: Floats,
-    most_effort: float,
-) -> tuple[Ints, Ints, Floats, Floats]:
-    """Go on from `progress` to the last stop, unless states or effort run out or steps vanish.
-
-    Returns the windows and unknowns to resume from, and each queue's probabilities on its window
-    at each output point passed, end to end.
-    """
-    queues = len(low)
-    grid = make_grid(groups.first, low, size)
-    work = make_work(groups, grid)
-    rows = np.empty((ROWS, len(y)))
-    assign(rows[STATE], 1.0, y)
-    new_low, new_size = np.empty(queues, np.int64), np.empty(queues, np.int64)
-    recorded, used, fresh = np.empty(4096), 0, True
-    while progress[EFFORT] < most_effort:
-        t, stop = progress[TIME], int(progress[STOP])
-        at_stop = t == stops.time[stop]
-        read_curves(groups, stops.cell[stop], t, work.values)
-        if fresh or (at_stop and stops.jump[stop]):
-            staff(groups, grid, work)
-        derivative(groups, grid, work, rows[STATE], rows[SLOPE])
-        point, fresh = stops.point[stop], False
-        if point >= 0 and record.windows[1, point, 0] == 0:
-            if used + grid.start[-1] + queues > len(recorded):
-                longer = np.empty(2 * (used + grid.start[-1] + queues))
-                assign(longer[:used], 1.0, recorded)
-                recorded = longer
-            used += _record(groups, grid, work, rows[STATE], record, point, recorded[used:])
-        if stop == len(stops.time) - 1:
-            progress[STOP] += 1
-            break
-        implicit.freeze(groups, grid, work, rows[STATE])
-        fresh = _advance(groups, grid, work, rows, stops, progress, tolerance, new_low, new_size)
-        if progress[STEP] == 0:
-            break
-        if fresh:
-            if outgrows(groups.first, new_size, states, allowed):
-                break
-            old, before = grid, rows[STATE]
-            grid = make_grid(groups.first, new_low, new_size)
-            new_low, new_size = np.empty(queues, np.int64), np.empty(queues, np.int64)
-            work = make_work(groups, grid)
-            rows = np.empty((ROWS, len(before) + grid.start[-1] - old.start[-1]))
-            progress[DROPPED] += transfer(groups.first, old, before, grid, rows[STATE])
-    return grid.low, grid.size, rows[STATE], recorded[:used]
-
-
-@inner
-def _advance(
-    groups: Groups,
-    grid: Grid,
-    work: Work,
-    rows: Floats,
-    stops: Stops,
-    progress: Floats,
-    tolerance: float,
-    low: Ints,
-    size: Ints,
-) -> bool:
-    """Take one step, unless it needs wider windows. Returns whether the windows should move."""
-    t, stop, h = progress[TIME], int(progress[STOP]), progress[STEP]
-    rest = stops.time[stop + 1] - t
-    after_jump = t == stops.time[stop] and stops.jump[stop]
-    if after_jump:
-        h = min(h, progress[STEP_AFTER_JUMP])
-    while True:
-        pieces = max(np.ceil(rest / h - 0.1), 1.0)
-        length = rest / pieces
-        good, proposal, substeps = attempt(
-            groups, grid, work, rows, stops.cell[stop], t, length, tolerance
-        )
-        progress[EFFORT] += substeps * (rows.shape[1] + grid.row[-1] + 200.0)
-        if good:
-            break
-        h = proposal
-        if t + h == t or h < 1e-100:
-            progress[STEP] = 0.0
-            return False
-    tail, result = _TAIL * tolerance, rows[RESULT]
-    moved, edge = plan_windows(groups, grid, result, tail, low, size, work.by_state[0])
-    if edge > _EDGE * tail:
-        cover(grid, low, size)
-        progress[STEP] = length
-        return True
-    for s in range(len(result)):
-        rows[STATE, s] = result[s] if abs(result[s]) > 1e-40 else 0.0
-    progress[STEP] = max(proposal, h) if length < 0.3 * h else proposal
-    if after_jump:
-        progress[STEP_AFTER_JUMP] = progress[STEP]
-    progress[TIME] = t + length
-    if pieces == 1 or progress[TIME] >= stops.time[stop + 1]:
-        progress[TIME], progress[STOP] = stops.time[stop + 1], stop + 1
-    progress[EDGE] = max(progress[EDGE], edge)
-    progress[STEPS] += 1
-    return moved
-
-
-@inner
-def _record(
-    groups: Groups, grid: Grid, work: Work, y: Floats, record: Record, point: int, out: Floats
+    m: Floats,
+    code: Code,
+    sections: Ints,
+    stops: Floats,
+    breaks: Floats,
+    coefficients: Floats,
+    staffed: Floats,
+    staffed_at: int,
+    records: Floats,
+    recorded_at: int,
+    budget: int,
 ) -> int:
-    """Record one output point, and return the number of probabilities put in `out`."""
-    used = 0
-    for q in range(len(groups.queues)):
-        g = groups.queues[q].group
-        p = y[grid.start[g] : grid.start[g + 1]]
-        project(p, grid.stride[q], grid.size[q], out[used:])
-        used += grid.size[q]
-        record.windows[0, point, q], record.windows[1, point, q] = grid.low[q], grid.size[q]
-        for kind in range(DELAYED + 1):
-            record.means[kind, point, q] = dot(p, table(grid, kind, q))
-        assign(record.covariance[point, q], 1.0, work.links[COUNT, q])
-    return used
+    """Step from `m[TIME]` towards the last stop, and return the number of substeps taken.
+
+    It returns early when a window must move, `records` is full, `staffed` lacks the tables for
+    the next staffing, the `budget` of substeps is spent, or no step is short enough.
+    """
+    spent, loaded = 0, -1
+    while True:
+        t, stop = m[TIME], int(m[NEXT_STOP])
+        arrived = t == stops[stop, AT]
+        here = stop if arrived else stop - 1
+        cell, level, used = int(stops[here, CELL]), int(stops[here, STAFFING]), int(m[RECORDS])
+        if level < 0 or used == len(records) or spent > budget or m[EDGE] > 1.0:
+            return spent
+        if level != loaded:
+            loaded = level
+            for s in range(staffed.shape[1]):
+                m[staffed_at + s] = staffed[level, s]
+        _read_curves(m, breaks, coefficients, cell, t)
+        execute(m, code, sections[DERIVATIVE], sections[READ])
+        if arrived and stops[here, RECORD] > 0.0:
+            execute(m, code, sections[READ], sections[READ + 1])
+            for s in range(records.shape[1]):
+                records[used, s] = m[recorded_at + s]
+            m[RECORDS] += 1.0
+        m[NEXT_STOP] = here + 1
+        if here + 1 == len(stops):
+            return spent
+
+        end, h = stops[here + 1, AT], m[STEP]
+        after_jump = t == stops[here, AT] and stops[here, JUMP] > 0.0
+        if after_jump and h > m[STEP_AFTER_JUMP]:
+            h = m[STEP_AFTER_JUMP]
+        while True:
+            pieces = float(int((end - t) / h + 0.9))
+            length = (end - t) / pieces if pieces > 1.0 else end - t
+            spent += _attempt(m, code, sections, breaks, coefficients, cell, length)
+            if m[ERROR] <= 1.0:
+                break
+            h = m[STEP]
+            if t + h == t or h < 1e-100:
+                m[STEP] = 0.0
+                return spent
+        execute(m, code, sections[INSPECT], sections[INSPECT + 1])
+        if m[EDGE] > RETAKE:
+            m[STEP] = length
+            return spent
+        execute(m, code, sections[ACCEPT], sections[ACCEPT + 1])
+        if length < 0.3 * h and m[STEP] < h:
+            m[STEP] = h
+        if after_jump:
+            m[STEP_AFTER_JUMP] = m[STEP]
+        m[TIME] = t + length if pieces > 1.0 and t + length < end else end
+        m[STEPS] += 1.0
+
+
+@kernel(inner=True, _nrt=False)
+def _attempt(
+    m: Floats, code: Code, sections: Ints, breaks: Floats, coefficients: Floats, cell: int, h: float
+) -> int:
+    """Try a step of length h in 1, 2, 3, ... substeps until the extrapolated answers agree.
+
+    Leaves their difference in `m[ERROR]` and the length to try next in `m[STEP]`, and returns the
+    number of substeps taken.
+    """
+    error, substeps, efficiency, best, growth = math.inf, 0, 0.0, 0.8, 0.2
+    for n in range(1, ORDERS + 1):
+        m[SUBSTEP] = h / n
+        execute(m, code, sections[FACTOR], sections[SOLVE + 1])
+        for k in range(1, n):
+            _read_curves(m, breaks, coefficients, cell, m[TIME] + k * m[SUBSTEP])
+            execute(m, code, sections[DERIVATIVE], sections[DERIVATIVE + 1])
+            execute(m, code, sections[SOLVE], sections[SOLVE + 1])
+        substeps += n
+        execute(m, code, sections[EXTRAPOLATE + n - 1], sections[EXTRAPOLATE + n])
+        if n == 1:
+            continue
+        execute(m, code, sections[JUDGE], sections[JUDGE + 1])
+        before, error = error, m[ERROR]
+        growth = 0.9 * error ** (-1.0 / n)
+        growth = 5.0 if growth > 5.0 else growth if growth > 0.1 else 0.1
+        if growth / (substeps + 2) > efficiency:
+            efficiency, best = growth / (substeps + 2), growth
+            if error <= 1.0 and n < ORDERS - 1:
+                best *= (substeps + n + 3) / (substeps + 2)
+        if n > 2 and error <= 1.0:
+            m[STEP] = h * (best if best > 0.8 else 0.8)
+            return substeps
+        if n > 2 and not error * (error / before) ** float(ORDERS - n) <= 10.0:
+            break
+    m[STEP] = h * (0.9 * growth if growth < 0.67 else 0.6)
+    return substeps
+
+
+@kernel(inner=True, _nrt=False, fastmath={"contract"})
+def _read_curves(m: Floats, breaks: Floats, coefficients: Floats, cell: int, t: float) -> None:
+    """Evaluate every curve at a time within `cell` or a later one."""
+    while cell + 1 < len(breaks) and breaks[cell + 1] <= t:
+        cell += 1
+    for curve in range(coefficients.shape[1]):
+        value = cubic(coefficients[cell, curve], t - breaks[cell])
+        m[CURVES + curve] = value if value > 0.0 else 0.0

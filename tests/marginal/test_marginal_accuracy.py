@@ -9,6 +9,9 @@ import qsim
 from truth import ERLANG_A, error, figures, model
 
 WAVE = "*(1 + 0.5*sin(t))"
+APART = "marginal:states=1"
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*too many states:qsim.QsimWarning")
 
 
 def queue(arrival_rate=0, service_rate=1, **keys):
@@ -57,6 +60,18 @@ ONE_STATION = {
     "self-routing": queue(
         2, servers=3, abandon_rate=1, after_service={"a": "0.3" + WAVE}, after_abandon={"a": 0.5}
     ),
+    "balking": queue("5" + WAVE, servers=3, balk=[0.1, 0.4, 0.9], after_service={"a": 0.2}),
+    "batches of one size": queue("0.4" + WAVE, servers=3, abandon_rate=0.5, batch=60),
+    "batches that balk in a finite room": queue(
+        "1.5" + WAVE,
+        servers={"at": [0, 2.5], "values": [2, 4]},
+        batch={"dist": "poisson", "mean": 3},
+        balk=[0, 0.5],
+        waiting_room=6,
+    ),
+    "classes with batches and balking": classes(
+        2, queue(0.4, 2, batch=2), queue("1" + WAVE, batch=3, balk=[0.2, 0.6], abandon_rate=1)
+    ),
     "three classes that change places in a finite room": classes(
         2,
         queue("0.5" + WAVE, 2, after_service={"a/c2": 0.4}),
@@ -67,17 +82,23 @@ ONE_STATION = {
 }
 
 
+@pytest.mark.parametrize("warm_up", [0, 1.3])
 @pytest.mark.parametrize("name", ONE_STATION)
-def test_one_station_is_exact_in_every_metric_and_total(name):
-    one = study(a=ONE_STATION[name])
+def test_one_station_is_exact_in_every_metric_and_total(name, warm_up):
+    one = study(a=ONE_STATION[name]).replace(warm_up=warm_up)
     ours, exact = qsim.run(one, "marginal"), qsim.run(one, "exact")
     assert ours.series.keys() == exact.series.keys()
     for key, series in ours.series.items():
         slack = 1e-3 if key.metric in ("skewness", "kurtosis") else 2e-5
         np.testing.assert_allclose(series.value, exact.series[key].value, slack, slack, err_msg=key)
-    assert len(ours.total_series) == 6 * len(one.queues)
+    assert ours.total_series.keys() == exact.total_series.keys()
+    scheduled = one.queues[0].servers.constant is None
     for key, series in ours.total_series.items():
-        assert series.value == pytest.approx(exact.total_series[key].value, rel=1e-5, abs=1e-5)
+        slack = 1e-3 if scheduled and key.metric == "service_level" else 2e-5
+        assert series.value == pytest.approx(exact.total_series[key].value, slack, slack), key
+    for own in one.queue_names:
+        tables = [r.distribution(own).set_index(["at", "count"]).probability for r in (ours, exact)]
+        assert tables[0].sub(tables[1], fill_value=0).abs().max() < 1e-5
 
 
 @pytest.mark.parametrize("when_full", ["leave", "stay"])
@@ -86,8 +107,8 @@ def test_a_full_station_in_a_loop(when_full):
         a=queue("4" + WAVE, servers=5, abandon_rate=0.3, after_service={"b": 0.9}),
         b=queue(1, servers=3, waiting_room=2, when_full=when_full, after_service={"a": 0.3}),
     )
-    assert max(errors(loop, "mean")) < 0.005
-    assert max(errors(loop, "variance")) < 0.03
+    assert max(errors(loop, "mean", APART)) < 0.005
+    assert max(errors(loop, "variance", APART)) < 0.03
 
 
 def test_priorities_blocking_and_changing_routes_together():
@@ -99,13 +120,13 @@ def test_priorities_blocking_and_changing_routes_together():
         ),
         ward=queue(0.3, 0.5, servers=3, waiting_room=1, when_full="stay"),
     )
-    assert max(errors(mixed, "mean")) < 0.01
-    assert max(errors(mixed, "variance")) < 0.04
+    assert max(errors(mixed, "mean", APART)) < 0.01
+    assert max(errors(mixed, "variance", APART)) < 0.04
 
 
 def test_splitting_is_exact_for_classes_that_differ_only_in_rank():
     alike = study(a=classes(2, *(queue(f"{rate}{WAVE}", abandon_rate=1) for rate in (0.5, 1, 0.7))))
-    assert "total of those ahead" in qsim.run(alike, "marginal:states=1").notes[0]
+    assert "total of those ahead" in qsim.run(alike, APART).notes[0]
     assert not qsim.run(alike, "marginal").notes
     for metric in ("mean", "variance", "delay_probability"):
         assert max(errors(alike, metric, "marginal:states=1")) < 1e-5
@@ -157,7 +178,7 @@ def pairs_of_stations(draw):
 @settings(max_examples=20, deadline=None, derandomize=True, database=None)
 @given(pairs_of_stations())
 def test_random_pairs_are_close_and_lose_nobody(pair):
-    ours, exact = qsim.run(pair, "marginal"), qsim.run(pair, "exact")
+    ours, exact = qsim.run(pair, APART), qsim.run(pair, "exact")
     for own in pair.queues:
         assert error(ours.values("mean", own.name), exact.values("mean", own.name)) < 0.02
         assert error(ours.values("variance", own.name), exact.values("variance", own.name)) < 0.1

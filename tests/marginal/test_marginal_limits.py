@@ -86,7 +86,7 @@ def test_an_instant_station_passes_its_arrivals_on_in_few_steps():
 
 def test_totals_reach_the_horizon_after_the_last_output_time():
     early = qsim.Study(stations={"a": station(math.inf, 3)}, horizon=2, times=[0.5])
-    totals = qsim.run(early, "marginal").totals.set_index("metric")["value"]
+    totals = qsim.run(early, "marginal").totals.query("queue == 'a'").set_index("metric")["value"]
     assert totals["arrived"] == pytest.approx(6)
     assert totals["present"] == pytest.approx(3 * (1 - math.exp(-2)), rel=1e-5)
 
@@ -118,7 +118,7 @@ def test_the_tail_of_a_held_station_does_not_run_away():
 
 
 def test_a_steady_state_that_is_not_reached_is_flagged(monkeypatch):
-    monkeypatch.setattr("closures._marginal.strategy._DOUBLINGS", 3)
+    monkeypatch.setattr("closures._marginal.steady._DOUBLINGS", 3)
     with pytest.warns(qsim.QsimWarning, match="reached no steady state"):
         qsim.run(steady(a=station(1, 0.95)), "marginal")
 
