@@ -32,16 +32,11 @@ class ClosedSolution(NamedTuple):
     """Of the numbers present, `[station, chain, station, chain]`."""
 
 
-def convolution_size(stations: int, population: Ints) -> float:
-    """The numbers held at once."""
-    return math.prod(2.0 * population + 1) + 4 * stations * math.prod(population + 1.0)
-
-
 def solve_closed(loads: Floats, servers: Floats, population: Ints) -> ClosedSolution:
     """`loads[station, chain]` is a chain's relative number of visits times its mean service."""
     from scipy import fft, special
 
-    size = convolution_size(len(loads), population) / 4
+    size = math.prod(2.0 * population + 1) / 8 + len(loads) * math.prod(population + 1.0) / 2
     limits.check("states", size, "states (counted with every station)", "use a simulator")
     shape, stations, chains = tuple(population + 1), range(len(loads)), range(len(population))
     padded = [fft.next_fast_len(2 * n + 1, real=True) for n in population]
@@ -81,21 +76,25 @@ def solve_closed(loads: Floats, servers: Floats, population: Ints) -> ClosedSolu
             found[station, chain, :-1] = by_count / by_count.sum()
 
     offsets = [[n - (n * masses).sum() for n in counts] for masses in joint]
-    moved = [[offset * terms[s] for offset in offsets[s]] for s in stations]
+
+    def moved(station: int, chain: int) -> Floats:
+        return offsets[station][chain] * terms[station]
+
     visits = [np.flatnonzero(row).tolist() for row in loads]
-    onward = {(s, r): np.flip(convolve(moved[s][r], after[s])) for s in stations for r in visits[s]}
+    pairs = [(station, chain) for station in stations for chain in visits[station]]
+    onward = {(s, r): np.flip(convolve(moved(s, r), after[s])) for s, r in pairs if s > 0}
     covariance = np.zeros((*loads.shape, *loads.shape))
-    for station, chain in onward:
+    for station, chain in pairs:
         for other in visits[station]:
             product = offsets[station][chain] * offsets[station][other]
             covariance[station, chain, station, other] = (joint[station] * product).sum()
-        carried = convolve(before[station], moved[station][chain])
+        carried, factor = before[station], moved(station, chain)
         for later in stations[station + 1 :]:
+            carried, factor = convolve(carried, factor), terms[later]
             for other in visits[later]:
                 value = np.vdot(carried, onward[later, other]) / constant
                 covariance[station, chain, later, other] = value
                 covariance[later, other, station, chain] = value
-            carried = convolve(carried, terms[later])
     return ClosedSolution(scale * fewer / constant, joint, found, covariance)
 
 

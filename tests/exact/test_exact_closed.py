@@ -190,3 +190,14 @@ def test_a_long_ring_with_blocking_is_sized_by_its_population():
     assert result.details["states"] == math.comb(14, 4)
     assert total(result, "s5", "throughput") == pytest.approx(4 / 14 * 10 / 13)
     assert result.values("blocking_probability", "s5") == pytest.approx([3 / 13])
+
+
+def test_a_list_too_wide_to_factorise_is_solved_iteratively():
+    stations = ring([1, 2, 1, 2, 3, 1.5, 2, 1], 10)
+    # With equal rates of service and abandonment, the first station serves everyone at once.
+    stations["s0"] |= {"abandon_rate": 1, "after_abandon": {"s1": 1}}
+    result = solve(stations)
+    expected = solve(stations | {"s0": stations["s0"] | {"servers": 10}})
+    assert "iterative" in result.notes[0]
+    for name in stations:
+        assert result.values("mean", name) == pytest.approx(expected.values("mean", name), abs=1e-5)

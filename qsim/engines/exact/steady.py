@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qsim.core import limits
-from qsim.core.arrays import Floats
+from qsim.core.arrays import Floats, Ints
 from qsim.core.errors import LimitError, MethodError, ModelError
 from qsim.engines.exact.box import ADVICE, Box
 from qsim.engines.exact.chain import Chain
@@ -26,6 +26,7 @@ SHIFT = 1e-11
 """The ε of the resolvent, as a fraction of the fastest rate."""
 _SETTLED = 1e-12
 _TRANSIENT = 1e-20  # a probability that is only what the iteration leaves in a transient state
+_POWERS, _COST_OF_AN_ENTRY = 200, 4  # steps between checks, and updates for each entry of a step
 _MOST_ROUNDS = 200
 _WIDEST_CUT = 1_200  # states across the box, beyond which its factors fill in too much
 _THIN_CUT = 300  # a large box this thin is a long line, which would take too long to settle
@@ -46,7 +47,10 @@ def solve(study: Study, tolerance: float, listed: bool) -> Estimates:
     note = "by a sparse solve of the balance equations"
     try:
         solution = _factorise(chain, _TAIL * tolerance)
-        if solution is None:
+        if solution is None and listed:
+            note = "by an iterative solve of the balance equations"
+            solution = _iterate(chain, tolerance)
+        elif solution is None:
             note = "by running the forward equations until they settled"
             solution = _run_until_settled(chain, tolerance, time_scale(study))
         box, masses, error = solution
@@ -104,19 +108,47 @@ def _can_factorise(box: Box) -> bool:
     return box.cut <= _WIDEST_CUT and _FILL * box.size <= limits.limit("states")
 
 
+def _iterate(chain: Chain, tolerance: float) -> tuple[Box, Floats, float]:
+    """Solve on a list of states by the power method on the uniformized chain."""
+    box = chain.first_box()
+    rates, source, target = _jumps(chain, box)
+    chances = rates / (1.05 * np.bincount(source, rates).max())  # below 1, so it is not periodic
+    places = np.append(target, source), np.append(source, source)
+    step = sparse.csr_array((np.append(chances, -chances), places), (box.size,) * 2)
+    step += sparse.eye_array(box.size)
+    masses, changes = box.certain(chain.start), [np.inf, 2.0]
+    while not _has_settled(*changes[-2:], tolerance):
+        work = _COST_OF_AN_ENTRY * len(changes) * _POWERS * step.nnz
+        limits.check("state_updates", work, "updates", ADVICE)
+        before = masses
+        for _ in range(_POWERS):
+            masses = step @ masses
+        changes.append(float(np.abs(masses - before).sum()))
+    return box, masses, 0.0
+
+
+def _has_settled(last_change: float, change: float, tolerance: float) -> bool:
+    """Whether the changes, summed onwards as a geometric series, are within the tolerance."""
+    return change < tolerance * (1 - min(change / last_change, 0.999))
+
+
+def _jumps(chain: Chain, box: Box) -> tuple[Floats, Ints, Ints]:
+    """The rate, source and target of every jump."""
+    flows = chain.flows(box, 0.0, 1.0)
+    rates = flows.weights[flows.rows, flows.states] * flows.cubics[:, :1]
+    flow, source = np.nonzero(rates > 0)
+    target = source + flows.offsets[flow] if flows.targets is None else flows.targets[flow, source]
+    valid = (target >= 0) & (target < box.size)  # the rest start where the chain never is
+    return rates[flow, source][valid], source[valid], target[valid]
+
+
 def _balance(chain: Chain, box: Box, start: Floats) -> Floats:
     """The steady state with every jump to the border left out.
 
     The border is then given the probability that one visit from its neighbours would put there, and
     the chance of meeting it on the way, which can decide where a user's process is absorbed.
     """
-    flows = chain.flows(box, 0.0, 1.0)
-    rates = flows.weights[flows.rows, flows.states] * flows.cubics[:, :1]
-    flow, source = np.nonzero(rates > 0)
-    target = source + flows.offsets[flow] if flows.targets is None else flows.targets[flow, source]
-    rates = rates[flow, source]
-    valid = (target >= 0) & (target < box.size)  # the rest start where the chain never is
-    rates, source, target = rates[valid], source[valid], target[valid]
+    rates, source, target = _jumps(chain, box)
     kept = box.inside[target]
     leaving = np.bincount(source[kept], rates[kept], box.size)
     shape = box.size, box.size
@@ -149,13 +181,12 @@ def _check_constant(chain: ProcessChain, box: Box, masses: Floats) -> None:
 
 
 def _run_until_settled(chain: Chain, tolerance: float, stride: float) -> tuple[Box, Floats, float]:
-    """Stop once the changes, summed onwards as a geometric series, are within the tolerance."""
     forward, last_change = Forward(chain, tolerance, 20 * stride), np.inf
     while True:
         box, before = forward.box, forward.masses
         for _ in forward.until(forward.now + stride):
             pass
         change = float(np.abs(forward.masses - box.carry(before, forward.box)).sum())
-        ratio, last_change = min(change / last_change, 0.999), change
-        if change < tolerance * (1 - ratio):
+        if _has_settled(last_change, change, tolerance):
             return forward.box, forward.masses, forward.error
+        last_change = change
