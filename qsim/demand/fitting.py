@@ -77,7 +77,7 @@ def _fit(reading: Reading, path: Path | None) -> Fit:
     if parts.forecast is not None:
         dates = pd.DatetimeIndex(map(format_day, parts.forecast.days), name="day")
         forecast = pd.DataFrame(parts.forecast.rates * demand.grid.widths, dates, counts.columns)
-    patience = queue.patience and queue.patience.mean
+    patience = queue.patience.mean if queue.patience else None
     if queue.patience and options.patience is None:
         patience = waits.total / waits.abandonments
     return Fit(
@@ -90,7 +90,7 @@ def _fit(reading: Reading, path: Path | None) -> Fit:
         trend=parts.patterns.trend,
         origin=queue.profile.origin / 60,
         rows=demand.rows,
-        dispersion=parts.dispersion and parts.dispersion.ratio,
+        dispersion=parts.dispersion.ratio if parts.dispersion else None,
         level_scv=parts.level_scv,
         service_mean=queue.service.distribution.mean,
         service_scv=queue.service.measured_scv,

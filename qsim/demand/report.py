@@ -50,10 +50,10 @@ def fit_page(fit: Fit, demand: Demand, parts: ModelParts) -> Page:
         page.charts(_model_rates(parts, str(fit.study.starts_at or "Monday 00:00")))
 
     pairs = zip((whole, *parts.classes), (demand, *demand.classes.values()), strict=True)
-    charts = {(queue.name or "everyone",): _durations(queue, part, parts) for queue, part in pairs}
-    if charts := {key: own for key, own in charts.items() if own}:
+    charts = {queue.name: _durations(queue, part, parts) for queue, part in pairs}
+    if any(charts.values()):
         page.heading("Service and patience")
-        page.choice(["class"], charts)
+        page.choice(["class"], {(name or "everyone",): own for name, own in charts.items() if own})
 
     page.heading("Dropped")
     if fit.dropped:

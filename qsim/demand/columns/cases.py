@@ -99,6 +99,11 @@ def _weigh(table: Table, column: Column, steps: Column | None, repeats: _Repeats
         if (visits and repeats.share > 0.2) or (identifies and steps.named(vocabulary.ACTIVITY)):
             return Cases(column, steps)
     elif not (repeats.close and (people or column.words in ("id", "number", "ref", "key"))):
+        if visits and repeats.share > 0.2:
+            table.notes.warnings.append(
+                f"{repeats.share:.0%} of the rows repeat a value of {column}, at times far apart, "
+                "and were each taken as a customer; --case-column counts them once."
+            )
         return None
     elif visits and repeats.simultaneous:
         table.notes.warnings.append(
@@ -176,7 +181,7 @@ def _find_activity(identifier: Column, columns: list[Column], repeats: _Repeats)
         if not 1 < len(column.texts) <= _MOST_ACTIVITIES or column.kind not in ("text", "number"):
             continue
         codes = column.codes[repeats.rows]
-        opening = np.bincount(codes[opens]).argmax()
+        opening = int(np.bincount(codes[opens]).argmax())
         early, late = np.mean(codes[opens] == opening), np.mean(codes[~repeats.first] == opening)
         named = column.named(vocabulary.ACTIVITY)
         clear = early - late > max(0.3, 2.5 / np.sqrt(opens.sum()))

@@ -9,35 +9,25 @@ from itertools import permutations
 import numpy as np
 
 from qsim.core.arrays import Bools, Floats
-from qsim.core.errors import InputError
 from qsim.demand import vocabulary
-from qsim.demand.columns.arrival_times import ArrivalTimes, clock_seconds, is_duration
+from qsim.demand.columns.arrival_times import ArrivalTimes
+from qsim.demand.columns.later_times import (
+    HEAD,
+    LaterTime,
+    later_times,
+    mean_after,
+    service_end,
+    service_start,
+)
 from qsim.demand.columns.outcomes import Outcomes, outcomes_of, read_outcomes
 from qsim.demand.files.column import Column
-from qsim.demand.files.dates import DAY, Stamps
+from qsim.demand.files.dates import Stamps
 from qsim.demand.files.numbers import durations, holds_durations
 from qsim.demand.files.table import Table
 from qsim.demand.notes import listing, quote
 from qsim.demand.questions import Choice, Undecided
 
-_CLOCK_SLACK = 600  # a time this little before the arrival is a clock's error, not the next day
-_HEAD = 5000  # rows, from which to judge what a column is
 _MOST_UNKNOWN = 0.1
-_PLAIN = {
-    "of",
-    "in",
-    "time",
-    "total",
-    "avg",
-    "average",
-    "call",
-    "the",
-    "at",
-    "date",
-    "mm",
-    "ss",
-    "hh",
-}
 
 
 @dataclass(frozen=True)
@@ -53,19 +43,13 @@ class Visits:
     unserved: Bools | None = None
 
 
-@dataclass(frozen=True)
-class _Event:
-    """Something that happened `after` so many seconds from the arrival."""
-
-    column: Column
-    after: Floats
-
-
 def read_visits(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> Visits:
     """Find the waits and services. With no outcome column, those never served abandoned."""
     options, outcomes = table.options, read_outcomes(table)
     abandoned = None if outcomes is None else outcomes.abandoned
-    events = _events(arrivals, temporal, [table.chosen("start_column"), table.chosen("end_column")])
+    events = later_times(
+        arrivals, temporal, [table.chosen("start_column"), table.chosen("end_column")]
+    )
     taken = [*arrivals.columns, *(event.column for event in events)]
     lengths = [
         column
@@ -77,7 +61,7 @@ def read_visits(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) ->
         and set(column.texts[:4]) - {"0", "1", ""}
         and 5 * sum(text.startswith("-") for text in column.sample) < len(column.sample)
     ]
-    afters = [np.zeros(len(table.rows))[:_HEAD], *(event.after[:_HEAD] for event in events[:8])]
+    afters = [np.zeros(len(table.rows))[:HEAD], *(event.after[:HEAD] for event in events[:8])]
     spans = [later - earlier for earlier, later in permutations(afters, 2)]
     work = [column for column in lengths if not column.named(vocabulary.WAIT)]
     work_named = _named(work, vocabulary.HANDLING, vocabulary.SERVICE, vocabulary.DURATION)
@@ -86,8 +70,8 @@ def read_visits(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) ->
         options.service_time or options.service_column or (work_named and not by_times)
     )
     waits = _named(lengths, vocabulary.WAIT)
-    start = _service_start(table, events, needed=needs_end or not (waits or options.service_time))
-    end = _service_end(table, events, start, needed=needs_end)
+    start = service_start(table, events, needed=needs_end or not (waits or options.service_time))
+    end = service_end(table, events, start, needed=needs_end)
 
     wait = service = None
     gave_up = end is not None if abandoned is None else abandoned.any()
@@ -118,7 +102,7 @@ def read_visits(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) ->
         and not (wait[abandoned] > 0).any()
     ):
         wait = np.where(abandoned, _time_to_abandon(table, lengths, events, spans, abandoned), wait)
-    return Visits(wait, service, abandoned, outcomes and outcomes.unserved)
+    return Visits(wait, service, abandoned, outcomes.unserved if outcomes else None)
 
 
 def _check_unknown(
@@ -157,131 +141,6 @@ def _check_unknown(
         )
 
 
-def _events(
-    arrivals: ArrivalTimes, temporal: list[Stamps], chosen: list[Column | None]
-) -> list[_Event]:
-    """Return the log's other times, joining a date to a time where their names pair them."""
-    calendars = ("dates", arrivals.calendar)
-    others = [s for s in temporal if s.column not in arrivals.columns and s.calendar in calendars]
-    dates = {_stem(s.column): s.days for s in others if s.seconds is None}
-    events = []
-    for stamps in others:
-        days = dates.get(_stem(stamps.column)) if stamps.days is None else stamps.days
-        seconds = 0.0 if stamps.seconds is None else clock_seconds(stamps)
-        if days is not None:
-            after = days * DAY + seconds - arrivals.written
-            if stamps.offsets is not None and arrivals.offsets is not None:
-                after = after - stamps.offsets + arrivals.offsets
-            if stamps.seconds is None and arrivals.has_clock:
-                after = (days - arrivals.written // DAY) * DAY
-        else:
-            after = (seconds - arrivals.written + _CLOCK_SLACK) % DAY - _CLOCK_SLACK
-        if stamps.column in chosen or _is_event(stamps, after, arrivals):
-            events.append(
-                (
-                    stamps.seconds is None and stamps.column not in chosen,
-                    _Event(stamps.column, after),
-                )
-            )
-    coarse = all(date_only for date_only, _ in events)
-    return [event for date_only, event in events if coarse or not date_only]
-
-
-def _stem(column: Column) -> str:
-    return re.sub(r"date|time|\s", "", column.words)
-
-
-def _is_event(stamps: Stamps, after: Floats, arrivals: ArrivalTimes) -> bool:
-    """Tell a time of day from a duration such as 0:02:14 by whether it follows the arrival."""
-    known = np.flatnonzero(~np.isnan(after))[:_HEAD]
-    if not len(known):
-        return False
-    if stamps.days is not None or stamps.seconds is None:
-        vague = stamps.calendar == "numbers" and is_duration(stamps.column)
-        return not vague and bool(np.median(after[known]) >= 0 and after[known].any())
-    return arrivals.has_clock and bool(
-        np.median(after[known]) < np.median(stamps.seconds[known]) / 2
-        and np.mean(after[known] >= 0) > 0.6
-        and (stamps.column.kind == "clock" or not is_duration(stamps.column))
-    )
-
-
-def _service_start(table: Table, events: list[_Event], *, needed: bool) -> _Event | None:
-    """Return the start of service. If it is `needed`, ask when several columns could be it."""
-    if (chosen := table.chosen("start_column")) is not None:
-        return _event_of(chosen, events, "start")
-    if len(events) == 2 and all(event.column.unnamed for event in events):
-        return min(events, key=lambda event: _typical(event.after))
-    others = (vocabulary.END, vocabulary.WAIT, vocabulary.EXTRA_WORK)
-    possible = [event for event in events if not any(map(event.column.named, others))]
-    for words in (vocabulary.ANSWER, vocabulary.SERVICE, vocabulary.START):
-        if found := [event for event in possible if event.column.named(words)]:
-            return _one_of(table, found, "start", needed=needed)
-    return None
-
-
-def _service_end(
-    table: Table, events: list[_Event], start: _Event | None, *, needed: bool
-) -> _Event | None:
-    """Return the end of service: the one named like its start, or else named as service."""
-    if (chosen := table.chosen("end_column")) is not None:
-        return _event_of(chosen, events, "end")
-    later = [
-        event
-        for event in events
-        if event is not start and (start is None or _typical(event.after - start.after) > 0)
-    ]
-    ends = [
-        e for e in later if e.column.named(vocabulary.END) and not e.column.named(vocabulary.WAIT)
-    ]
-    ends = [event for event in ends if not event.column.named(vocabulary.GAVE_UP)]
-    ends = [event for event in ends if "updated" not in event.column.words] or ends
-    if not ends and len(events) <= 2 and later and all(e.column.unnamed for e in events):
-        ends = [max(later, key=lambda event: _typical(event.after))]
-    paired = [event for event in ends if start and _subject(event.column) & _subject(start.column)]
-    ends = paired or [event for event in ends if event.column.named(vocabulary.SERVICE)] or ends
-    if not ends and later and needed:
-        raise Undecided(
-            "the data does not say which time ends the service",
-            *(
-                Choice(f"it ends at {e.column}", end_column=table.reference(e.column))
-                for e in later[::-1][:5]
-            ),
-            Choice("none does; give your own mean", service_time="3 min"),
-        )
-    return _one_of(table, ends, "end", needed=needed) if ends else None
-
-
-def _subject(column: Column) -> set[str]:
-    """Return the words of a name that say what starts or ends, such as "triage"."""
-    words = vocabulary.END.sub("", vocabulary.START.sub("", column.words))
-    return {word for word in words.split() if not vocabulary.TIME.match(word)} - _PLAIN
-
-
-def _typical(after: Floats) -> float:
-    known = after[~np.isnan(after)][:_HEAD]
-    return float(known.mean()) if len(known) else 0.0
-
-
-def _event_of(column: Column, events: list[_Event], role: str) -> _Event:
-    for event in events:
-        if event.column is column:
-            return event
-    raise InputError(f"--{role}-column names {column}, which holds the arrivals; give another")
-
-
-def _one_of(table: Table, found: list[_Event], role: str, *, needed: bool) -> _Event:
-    if len(found) > 1 and needed:
-        raise Undecided(
-            f"{listing(event.column for event in found)} could each be the {role} of service",
-            *(
-                Choice(f"it {role}s at {e.column}", **{f"{role}_column": table.reference(e.column)})
-                for e in found[:6]
-            ),
-        )
-    return found[0]
-
-
 def _named(columns: list[Column], *names: re.Pattern[str]) -> list[Column]:
     """Return the columns that match the first of `names` that any column matches."""
     plain = [
@@ -295,7 +154,7 @@ def _named(columns: list[Column], *names: re.Pattern[str]) -> list[Column]:
 def _qualifiers(column: Column) -> int:
     """Count the words that narrow a duration's name, as "intensive" does that of a stay."""
     words = vocabulary.LENGTH.sub("", column.words).split()
-    return sum(w not in _PLAIN and w not in vocabulary.UNITS for w in words) + (
+    return sum(w not in vocabulary.FILLERS and w not in vocabulary.UNITS for w in words) + (
         "ring" in column.words
     )
 
@@ -321,15 +180,19 @@ def _lengths(table: Table, role: str, found: list[Column], spans: list[Floats]) 
         unread = ~(seconds >= 0) & ~column.empty
         table.check_cells(unread, column, "a duration", f"give --{role}-column")
         parts.append(np.where(unread, np.nan, seconds))
-        names = " + ".join(map(str, columns or found[:1]))
-        table.notes.used[role] = f"{names}, {unit} (--{role}-column, --duration-unit)"
+        added = " + ".join(map(str, columns or found[:1]))
+        table.notes.used[role] = f"{added}, {unit} (--{role}-column, --duration-unit)"
     if len(parts) < 2:
         return parts[0] if parts else None
     return np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
 
 
 def _without_wait(
-    table: Table, service: Floats, wait: Floats | None, abandoned: Bools | None, end: _Event | None
+    table: Table,
+    service: Floats,
+    wait: Floats | None,
+    abandoned: Bools | None,
+    end: LaterTime | None,
 ) -> Floats:
     """Take the wait off a duration that includes it.
 
@@ -338,7 +201,7 @@ def _without_wait(
     """
     if wait is None:
         return service
-    both = np.flatnonzero((wait > 0) & (service > 0))[:_HEAD]
+    both = np.flatnonzero((wait > 0) & (service > 0))[:HEAD]
     if not len(both) or np.mean(service[both] < wait[both]) > 0.01:
         return service
     includes = np.sum(service[both] < np.roll(wait[both], len(both) // 2)) >= max(
@@ -366,7 +229,7 @@ def _mention_extra_work(table: Table, columns: list[Column]) -> None:
 
 
 def _service_from_times(
-    table: Table, start: _Event | None, end: _Event, wait: Floats | None
+    table: Table, start: LaterTime | None, end: LaterTime, wait: Floats | None
 ) -> Floats:
     since = "the arrival" if wait is None else "the end of the wait"
     table.notes.used["service"] = (
@@ -386,7 +249,11 @@ def _service_from_times(
 
 
 def _time_to_abandon(
-    table: Table, lengths: list[Column], events: list[_Event], spans: list[Floats], abandoned: Bools
+    table: Table,
+    lengths: list[Column],
+    events: list[LaterTime],
+    spans: list[Floats],
+    abandoned: Bools,
 ) -> Floats:
     """Find the waits of those who gave up, where the wait column covers only the served."""
     left = next((event for event in events if event.column.named(vocabulary.ABANDONED)), None)
@@ -398,7 +265,7 @@ def _time_to_abandon(
     ends = [e for e in events if e.column.named(vocabulary.END) or e.column.unnamed]
     known = [event for event in ends if (event.after[abandoned] > 0).any()]
     if (
-        event := left or min(known, key=lambda e: _typical(e.after[abandoned]), default=None)
+        event := left or min(known, key=lambda e: mean_after(e.after[abandoned]), default=None)
     ) is None:
         return np.full(len(table.rows), np.nan)
     table.notes.used["wait to abandon"] = f"from the arrival to {event.column}"

@@ -118,7 +118,9 @@ def _event_names(table: Table, activity: Column, opening: Ints) -> dict[str, lis
     if "ENTERQUEUE" in present:
         found = {role: [n for n in names if n in present] for role, names in _ASTERISK.items()}
     else:
-        found = _by_meaning(present, activity.texts[np.bincount(activity.codes[opening]).argmax()])
+        found = _by_meaning(
+            present, activity.texts[int(np.bincount(activity.codes[opening]).argmax())]
+        )
     for role in _ROLES:
         for name in (given := table.options.each(role)):
             if not rows_with(activity, [name]).any():
@@ -153,5 +155,7 @@ def _by_meaning(names: list[str], opening: str) -> dict[str, list[str]]:
         or not (starts or len(names) <= len(ends + left) + 1)
     ):
         starts, ends = [], []
-    arrives = vocabulary.ARRIVAL.search(words[opening]) is not None
+    arrives = bool(vocabulary.ARRIVAL.search(words[opening])) and not vocabulary.END.search(
+        words[opening]
+    )
     return dict(zip(_ROLES, ([opening] * arrives, starts, ends, left), strict=True))

@@ -72,7 +72,7 @@ def class_rows(table: Table) -> dict[str, Bools]:
             f"{_MOST_CLASSES}, or pick some with --where"
         )
     classes: dict[str, Bools] = {}
-    for code in sorted(codes, key=lambda code: column.texts[code]):
+    for code in sorted(codes.tolist(), key=lambda code: column.texts[code]):
         name = re.sub(r"[/.=\s]+", " ", printable(column.texts[code][:60])).strip() or "blank"
         name = next((other for other in classes if other.casefold() == name.casefold()), name)
         classes[name] = classes.get(name, False) | (table.kept & (column.codes == code))
@@ -211,7 +211,7 @@ def _drop_sums(table: Table, column: Column, times: Ints, values: Floats) -> Non
     cells = np.bincount(
         rows * len(totals) + column.codes[kept], values[kept], (rows.max() + 1) * len(totals)
     )
-    counts, parts = cells.reshape(-1, len(totals)), groups[:1]
+    counts, parts = cells.astype(float).reshape(-1, len(totals)), groups[:1]
     rest = counts[:, groups[0]].copy()
     for code in groups[1:]:
         own, name = counts[:, code], quote(column.texts[code])

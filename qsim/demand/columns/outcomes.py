@@ -47,7 +47,7 @@ def read_outcomes(table: Table) -> Outcomes | None:
     described = [
         f"{listing(sorted(quote(column.texts[code]) for code in codes), 5)} {meaning}"
         for meaning in (_SERVED, _ABANDONED, _UNSERVED)
-        if len(codes := np.flatnonzero(meanings == meaning))
+        if len(codes := np.flatnonzero(meanings == meaning).tolist())
     ]
     table.notes.used["outcome"] = (
         f"{column}: {'; '.join(described) or 'none known'} (--outcome-column)"
@@ -58,7 +58,7 @@ def read_outcomes(table: Table) -> Outcomes | None:
 
 def outcomes_of(column: Column, rows: Bools) -> list[str]:
     """Return the distinct outcomes of some rows."""
-    return [column.texts[code] for code in np.flatnonzero(np.bincount(column.codes[rows]))]
+    return [column.texts[code] for code in np.unique(column.codes[rows]).tolist()]
 
 
 def _find(table: Table) -> Column | None:

@@ -21,7 +21,7 @@ def wide_to_long(table: Table) -> Table | None:
     """Return a table with days or times across as one with a row per count; None if it is not."""
     if table.options.layout not in (None, "wide"):
         return None
-    kinds = [_heading_kind(column.name) for column in table.columns]
+    kinds = [_heading_kind(_heading(column)) for column in table.columns]
     kind = max(("date", "clock", "weekday", "stamp", "hour"), key=kinds.count)
     across = [column for column, its in zip(table.columns, kinds, strict=True) if its == kind]
     others = [column for column in table.columns if column not in across]
@@ -52,13 +52,18 @@ def wide_to_long(table: Table) -> Table | None:
         for column in others
         if column not in unused
     ]
-    headings = Column.of(f"{what} across", (_HOUR.sub(r"\1", c.name) for c in across))
+    headings = Column.of(f"{what} across", (_HOUR.sub(r"\1", _heading(c)) for c in across))
     columns.append(Column(headings.name, headings.texts, headings.codes.repeat(len(rows))))
     cells = (column.texts[code] for column in across for code in column.codes[rows])
     columns.append(Column.of("arrivals in the cells", cells))
     table.notes.used["layout"] = f"counts in a wide table, {repeats} columns across (--layout)"
     numbering = np.tile(table.rows[rows], repeats)
     return replace(table, sheet=replace(table.sheet, columns=columns, rows=numbering))
+
+
+def _heading(column: Column) -> str:
+    """Return a column's name without a unit in brackets."""
+    return column.name.partition(" (")[0]
 
 
 def _heading_kind(name: str) -> str:

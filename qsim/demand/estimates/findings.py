@@ -154,7 +154,7 @@ def _odd_shape(grid: Grid, patterns: Patterns) -> str:
         return ""
     return (
         f"{vocabulary.WEEKDAYS[days[day]]}s have {shares[day, slot]:.1%} of their arrivals before "
-        f"{format_clock(grid.ends[slot])}, against a usual {usual[slot]:.1%}"
+        f"{format_clock(float(grid.ends[slot]))}, against a usual {usual[slot]:.1%}"
     )
 
 

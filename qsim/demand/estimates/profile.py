@@ -105,8 +105,9 @@ def make_profile(grid: Grid, rates: Floats, weekday: int | None) -> Profile:
     if len(rates) == 1 and gaps.max() > gaps[-1]:  # open overnight: start after the longest closure
         turn = int(gaps.argmax()) + 1
         later = cycle * (np.arange(len(starts)) < turn)
-        starts, ends, values, gaps, slot = (
-            np.roll(array, -turn) for array in (starts + later, ends + later, values, gaps, slot)
+        slot = np.roll(slot, -turn)
+        starts, ends, values, gaps = (
+            np.roll(array, -turn) for array in (starts + later, ends + later, values, gaps)
         )
     closures = np.flatnonzero(gaps[:-1] > 0)
     return Profile(

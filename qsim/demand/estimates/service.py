@@ -79,7 +79,7 @@ def _means_by_slot(services: Services, slots: Ints, size: int) -> Floats | None:
     own = (sums / np.maximum(counts, 1e-300))[slots]
     squares = weights @ (services.seconds / np.where(own > 0, own, np.inf) - (own > 0)) ** 2
     freedom = len(slots) - len(firsts)
-    scv = max(squares / freedom, 0.1) if freedom >= 3 else 1.0
+    scv = max(float(squares) / freedom, 0.1) if freedom >= 3 else 1.0
     firsts[0] = 0
     counts, sums = np.add.reduceat(counts, firsts), np.add.reduceat(sums, firsts)
     while len(firsts) > 1:

@@ -100,7 +100,11 @@ class Column:
             if kept[-1] - first + 1 == len(kept):
                 texts, codes = texts[first : kept[-1] + 1], codes - first
             else:
-                texts = texts[kept] if isinstance(texts, _Packed) else [texts[at] for at in kept]
+                texts = (
+                    texts[kept]
+                    if isinstance(texts, _Packed)
+                    else [texts[at] for at in kept.tolist()]
+                )
                 codes = (used.cumsum() - 1)[codes]
         return Column(self.name if name is None else name, texts, codes)
 

@@ -7,9 +7,11 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from qsim.core.arrays import Floats, Ints
 from qsim.demand import vocabulary
@@ -122,14 +124,14 @@ def _split(column: Column) -> tuple[Column, Floats, Floats | None]:
 
 def _digits(rows: Bytes, start: int, end: int) -> Floats:
     """Return the number in some columns of each row, and set those columns to zeros."""
-    values = np.zeros(len(rows), dtype=np.int64 if end - start > 2 else np.uint8)
+    values: NDArray[Any] = np.zeros(len(rows), dtype=np.int64 if end - start > 2 else np.uint8)
     for position in range(start, end):
         values = 10 * values + (rows[:, position] - np.uint8(ord("0")))
         rows[:, position] = ord("0")
     return values.astype(float)
 
 
-def format_day(day: int, calendar: str = "dates") -> str:
+def format_day(day: float, calendar: str = "dates") -> str:
     """Format a day number as a date, a weekday or a position."""
     if calendar == "dates":
         return date.fromordinal(_EPOCH + int(day)).isoformat()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -54,24 +54,26 @@ def find_table(sheet: Sheet, header_row: int | None, notes: Notes) -> tuple[Shee
         raise InputError("there are no rows of data below the header")
     if first > 1:
         notes.used["header"] = f"data starts at row {sheet.rows[rows[first]]} (--header-row)"
+    headed = bool(names) and not sheet.named
     names = names or _known_names(top, notes)
     below = rows[first:]
     span = slice(below[0], below[-1] + 1) if below[-1] - below[0] + 1 == len(below) else below
     columns = [
-        column.take(span, name) for column, name in zip_longest(sheet.columns, names, fillvalue="")
+        column.take(span, name)
+        for column, name in zip(sheet.columns, chain(names, repeat("")), strict=False)
     ]
-    if first and sheet.delimiter is not None:
+    if headed and sheet.delimiter is not None:
         _refuse_extra_cells(
             columns, sheet.widths.get(sheet.rows[rows[first - 1]]), sheet.rows[below]
         )
     columns = [
         column if column.name else replace(column, name=f"column {position}")
         for position, column in enumerate(columns, 1)
-        if column.name or not _is_stray(column, sheet.rows[below], notes if first else None)
+        if column.name or not _is_stray(column, sheet.rows[below], notes if headed else None)
     ]
     if not columns:
         raise InputError("the file holds no values")
-    above = [cell for cells in top[: max(first - 1, 0)] for cell in cells if cell]
+    above = [cell for cells in top[: first - headed] for cell in cells if cell]
     return replace(sheet, columns=columns, rows=sheet.rows[below], named=True), above
 
 
@@ -85,6 +87,12 @@ def _header(top: list[list[str]], numbers: list[int], row: int | None) -> tuple[
     if position is None:
         return [], 0
     names = top[position]
+    if (
+        row is None
+        and position + 1 < len(top)
+        and 3 * sum(map(bool, names)) < sum(map(bool, top[position + 1]))
+    ):
+        return [], position + 1  # a title, above rows that have no header
     if position + 1 < len(top) and _is_units(top[position + 1]):
         pairs = zip(names, top[position + 1], strict=True)
         return [f"{name} ({unit})" if name and unit else name for name, unit in pairs], position + 2
