@@ -140,9 +140,7 @@ UNSERVED = _words(
     " no_(?:[a-z]+_)?available"
 )
 NOT_A_CUSTOMER = _words("test* phantom ghost duplicate spam")
-FILLERS = set(
-    ["of", "in", "time", "total", "avg", "average", "call", "the", "at", "date", "mm", "ss", "hh"]
-)
+FILLERS = {"of", "in", "the", "at", "time", "date", "total", "avg", "average", "call", "mm", "ss"}
 YES = {"1", "1 0", "true", "yes", "y", "t", "ja", "oui", "si", "wahr"}
 NO = {"0", "0 0", "false", "no", "n", "f", "nein", "non", "falsch", ""}
 OUTBOUND = {"outbound", "outgoing", "ausgehend", "saliente", "sortant"}

@@ -31,11 +31,13 @@ class Cases:
 class _Repeats:
     """Some whole cases: `rows` in order of case and time, and which come `first` in theirs.
 
-    A case's rows are `close` if they are far nearer in time than chance would put them.
+    A case's rows are `near` if they are nearer in time than chance would put them, and `close`
+    if they are far nearer.
     """
 
     rows: Ints
     first: Bools
+    near: bool
     close: bool
     simultaneous: bool
 
@@ -99,9 +101,9 @@ def _weigh(table: Table, column: Column, steps: Column | None, repeats: _Repeats
         if (visits and repeats.share > 0.2) or (identifies and steps.named(vocabulary.ACTIVITY)):
             return Cases(column, steps)
     elif not (repeats.close and (people or column.words in ("id", "number", "ref", "key"))):
-        if visits and repeats.share > 0.2:
+        if visits and repeats.share > 0.2 and repeats.near:
             table.notes.warnings.append(
-                f"{repeats.share:.0%} of the rows repeat a value of {column}, at times far apart, "
+                f"{repeats.share:.0%} of the rows repeat a value of {column}, "
                 "and were each taken as a customer; --case-column counts them once."
             )
         return None
@@ -163,11 +165,13 @@ def _repeats(column: Column, table: Table, times: Floats) -> _Repeats:
     rows = rows[np.lexsort((times[rows], column.codes[rows]))]
     first = np.diff(column.codes[rows], prepend=-1) != 0
     if first.all():
-        return _Repeats(rows, np.ones(1, dtype=bool), False, False)
+        return _Repeats(rows, np.ones(1, dtype=bool), False, False, False)
     gaps = np.diff(times[rows], prepend=0)[~first]
     by_chance = np.ptp(times[rows]) / (sizes[column.codes[rows[~first]]] + 1)
-    close = bool(np.mean(gaps < 0.1 * by_chance) > 0.45 and len(gaps) >= 3)
-    return _Repeats(rows, first, close, bool(np.mean(gaps == 0) > 0.98))
+    near, close = (
+        bool(np.mean(gaps < part * by_chance) > 0.45 and len(gaps) >= 3) for part in (0.3, 0.1)
+    )
+    return _Repeats(rows, first, near, close, bool(np.mean(gaps == 0) > 0.98))
 
 
 def _find_activity(identifier: Column, columns: list[Column], repeats: _Repeats) -> Column | None:
