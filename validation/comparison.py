@@ -51,7 +51,17 @@ class Comparison:
         self.reference, self.study = reference.source or reference.result, reference.result.study
         usual, known = ranking.usual_metrics(self.study), {k[1] for k in reference.result.series}
         self.metrics = tuple(metrics or [name for name in usual if name in known] or usual)
-        self.bands = confidence_bands(reference.result, self.metrics)
+        self._score(outcomes, {})
+        # Measuring the correlation of the noise takes a short simulation, so it waits for a need.
+        if any(map(self._is_nearly_trusted, self.standings)):
+            keys = [key for key in self.bands if key[1] in self.metrics]
+            if correlations := kit.error_correlation(self.reference, keys):
+                self._score(outcomes, correlations)
+        self.colours = plots.colours(self.results)
+
+    def _score(self, outcomes: Mapping[str, Outcome], correlations: Mapping[Key, float]) -> None:
+        reference, tolerance = self.truth, self.tolerance
+        self.bands = confidence_bands(reference.result, self.metrics, correlations)
         self.failures: dict[str, Failure] = {}
         self.scores: dict[str, dict[Key, series.Score]] = {}
         results, standings = {}, []
@@ -68,7 +78,11 @@ class Comparison:
                 self.failures[label] = Failure(FAILED, why)
         self.standings = ranking.rank(standings)
         self.results = {standing.closure: results[standing.closure] for standing in self.standings}
-        self.colours = plots.colours(self.results)
+
+    def _is_nearly_trusted(self, standing: ranking.Standing) -> bool:
+        scores = {k: s for k, s in self.scores[standing.closure].items() if k[1] in self.metrics}
+        undecided = standing.trust.decision == verdicts.UNDECIDED
+        return undecided and verdicts.within_reach(scores, self.tolerance)
 
     @property
     def trusted(self) -> list[str]:

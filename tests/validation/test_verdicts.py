@@ -59,6 +59,17 @@ def test_trust_needs_evidence(desk, replications):
         assert sum("exact" in names for names in trusted) >= 36
 
 
+def test_an_exact_flow_time_variance_is_trusted_once_the_correlation_is_known():
+    """Its standard error is near 3%, so a bound for perfect correlation would rarely trust it."""
+    (study,) = validation.load_suite("glassey-seshadri/table1-m-e2-1-50").values()
+    exact = qsim.run(study, "exact")
+    series = {k: s._replace(value=1.1 * s.value) for k, s in exact.series.items()}
+    answers = {"exact": exact, "wrong": dataclasses.replace(exact, series=series)}
+    trusted = [judged(study, answers, 10_000, seed).trusted for seed in range(10)]
+    assert trusted.count(["exact"]) >= 8
+    assert not any("wrong" in names for names in trusted)
+
+
 def test_the_bound_holds_where_the_noise_is_perfectly_correlated():
     study = qsim.Study(stations={"desk": {"servers": 1, "service_rate": 1}}, horizon=3, step=1)
     key, rng, ones = Key("desk", "mean"), np.random.default_rng(1), np.ones(4)

@@ -1,7 +1,7 @@
 """Confidence bands round a simulated result."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,7 +16,8 @@ Key: TypeAlias = tuple[str, str, str]
 
 MISS_RATE = 0.05
 CONFIDENCE = 0.9
-"""Of the upper bound on an error, if the noise at all points is perfectly correlated."""
+"""Of the one-sided upper bound on an error."""
+LEAST_CORRELATION = 0.2
 
 # The skewness of one replication's influence on an estimate. It grows with the moment's order.
 _SKEW = {"variance": 4, "flow_time_variance": 8, "covariance": 3, "skewness": 10, "kurtosis": 30}
@@ -42,19 +43,25 @@ class Bands(NamedTuple):
     """Pointwise intervals, which give the lower bounds on the errors of all series at once."""
 
 
-def confidence_bands(result: qsim.Result, metrics: Sequence[str] = ()) -> dict[Key, Bands]:
+def confidence_bands(
+    result: qsim.Result,
+    metrics: Sequence[str] = (),
+    correlations: Mapping[Key, float] | None = None,
+) -> dict[Key, Bands]:
     """The bands of each series, where closures are judged on `metrics`.
 
     Bonferroni's inequality shares `MISS_RATE` among all points, whatever their correlation. A
     sample that has missed some rare events understates its own standard error s. So, as in
     Wilson's interval, a distance d from the estimate is judged by the variance that would hold
     there: d² ≤ z² (s² + g d), where g is what one more event would add to the estimate.
+
+    `correlations`, from `kit.error_correlation`, narrow the `narrow` bands. The default is 1.
     """
     count = result.replications
     if count is None:
         return {key: Bands(*[Band(s.value, s.value)] * 3) for key, s in result.series.items()}
     judged = max(sum(key.metric in metrics for key in result.series), 1)
-    pointwise = -stdtrit(count - 1, [1 - CONFIDENCE, MISS_RATE / 2 / judged])
+    narrow, wide = -stdtrit(count - 1, [1 - CONFIDENCE, MISS_RATE / 2 / judged])
     critical = _critical_values(result, count)
     samples = count * (_SAMPLES_IN_A_LONG_RUN if result.study.over == "steady-state" else 1)
     bands: dict[Key, Bands] = {}
@@ -62,7 +69,8 @@ def confidence_bands(result: qsim.Result, metrics: Sequence[str] = ()) -> dict[K
         known = np.where(np.isfinite(value), value, 0.0)
         stderr = np.nan_to_num(0 * known if stderr is None else stderr, posinf=0)
         metric = result.metric(key.metric)
-        z = np.array([critical[key.metric in _MAIN], *pointwise])[:, None]
+        share = max((correlations or {}).get(key, 1.0), LEAST_CORRELATION)
+        z = np.array([critical[key.metric in _MAIN], share * narrow, wide])[:, None]
         down, up = _event_sizes(key.metric, metric, known, stderr, count, samples)
         low = np.maximum(value - _half_width(z, stderr, down), metric.low)
         high = np.minimum(value + _half_width(z, stderr, up), metric.high)

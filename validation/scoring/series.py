@@ -175,7 +175,8 @@ def _bounds(value: Floats, estimate: Floats, bands: Bands, points: Bools) -> Bou
 
     With the signs of the true errors fixed, the true sum exceeds the observed one by at most a
     signed sum of the noise, whose standard deviation is at most the sum of the standard errors.
-    So pointwise half-widths, added up, bound it whatever the correlation between points.
+    So pointwise half-widths, added up, bound it whatever the correlation between points. Where
+    that correlation has been measured, the narrow band is narrower by its share.
     """
     value, estimate = value[points], estimate[points]
     narrow, wide = (Band(band.low[points], band.high[points]) for band in bands[1:])

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import qsim
-from validation.scoring.band import Key
+from validation.scoring.band import LEAST_CORRELATION, Key
 from validation.scoring.series import Score
 
 TRUSTED, NOT_TRUSTED, UNDECIDED = "trusted", "not trusted", "undecided"
@@ -42,6 +42,14 @@ def decide(score: Score, tolerance: float) -> str:
     if score.bounds.upper <= tolerance:
         return TRUSTED
     return NOT_TRUSTED if score.bounds.lower > tolerance else UNDECIDED
+
+
+def within_reach(scores: Mapping[Key, Score], tolerance: float) -> bool:
+    """Whether the bounds would be within the tolerance, if the noise were little correlated."""
+    return all(
+        score.error + LEAST_CORRELATION * (score.bounds.upper - score.error) <= tolerance
+        for score in scores.values()
+    )
 
 
 def judge(
