@@ -25,6 +25,7 @@ from qsim.results.metrics import METRICS
 from qsim.results.plotting import axes, axis_label, literal, picture
 from qsim.results.storage import fingerprint
 from qsim.studies.choosing import choose_method
+from qsim.studies.correlation import error_correlation
 from qsim.theory.customers import has_customer_tables
 from qsim.theory.erlang import erlang
 from qsim.theory.phase_type import PhaseType, fit_phase_type
@@ -68,6 +69,7 @@ __all__ = [
     "cubic",
     "departure_rate",
     "erlang",
+    "error_correlation",
     "fingerprint",
     "fit_phase_type",
     "get_method",

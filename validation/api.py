@@ -65,20 +65,21 @@ def compare(
     if len(unfit) == len(chosen):
         raise _nothing_fits(study, unfit if closures is not None else {})
 
-    if isinstance(reference, qsim.Result):
-        maker = ReferenceMaker(None, replications, seed, jobs, progress=progress)
-        standard = maker.given(reference, study, ranked_on)
-    else:
-        maker = ReferenceMaker(reference or "auto", replications, seed, jobs, progress=progress)
-        standard = maker.reference(study)
-    for metric in ranked_on:
-        standard.result.select(metric)  # refuses a metric that the reference does not have
-
     selected = [each for each in chosen if closures is not None or each.label not in unfit]
     work = {each.label: (each, study) for each in selected if not refusals[each.label]}
-    with Progress(progress) as bar:
-        answers = candidates.answers(list(work.values()), seed, time_limit)
-        solved = dict(zip(bar.track("closures", list(work)), answers, strict=True))
+    with candidates.compiling_ahead(work.values()):
+        if isinstance(reference, qsim.Result):
+            maker = ReferenceMaker(None, replications, seed, jobs, progress=progress)
+            standard = maker.given(reference, study, ranked_on)
+        else:
+            maker = ReferenceMaker(reference or "auto", replications, seed, jobs, progress=progress)
+            standard = maker.reference(study)
+        for metric in ranked_on:
+            standard.result.select(metric)  # refuses a metric that the reference does not have
+
+        with Progress(progress) as bar:
+            answers = candidates.answers(list(work.values()), seed, time_limit)
+            solved = dict(zip(bar.track("closures", list(work)), answers, strict=True))
     outcomes = {each.label: refusals[each.label] or solved[each.label] for each in selected}
     comparison = Comparison(standard, outcomes, ranked_on, tolerance)
     for label, failure in comparison.failures.items():
@@ -175,7 +176,12 @@ def validate(
         if not any(label in selected for selected in refusals.values()):
             broken[label] = Failure(DOES_NOT_FIT, "it fits none of these cases")
 
-    with Progress(progress) as bar:
+    first_jobs = [
+        (candidate, studies[case])
+        for candidate in usable
+        for case in [c for c in cases if refusals[c].get(candidate.label, True) is None][:1]
+    ]
+    with candidates.compiling_ahead(first_jobs), Progress(progress) as bar:
         references, skipped = _references(maker, {c: studies[c] for c in cases}, bar)
         outcomes: dict[str, dict[str, Outcome]] = {
             case: {label: refusal for label, refusal in refusals[case].items() if refusal}

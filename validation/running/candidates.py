@@ -49,6 +49,14 @@ class Candidate(NamedTuple):
         return type(self.closure).__module__.partition(".")[0] in ("closures", "qsim")
 
 
+def compiling_ahead(
+    work: Iterable[tuple[Candidate, qsim.Study]],
+) -> contextlib.AbstractContextManager[None]:
+    """Within this, a first run compiles the built-in closures' kernels on the spare cores."""
+    known: list[Any] = [(each.closure, study) for each, study in work if each.is_built_in]
+    return kit.compiling_ahead([functools.partial(qsim.run, s, closure) for closure, s in known])
+
+
 def answers(
     work: Sequence[tuple[Candidate, qsim.Study]], seed: int, time_limit: float
 ) -> Iterator[Outcome]:
