@@ -29,8 +29,9 @@ def timed(
     with event.install_listener("numba:compiler_lock", loading):
         result = run()
     yield result
-    if len(sys.modules) > modules or (loading.done and loading.duration > result.seconds / 10):
-        repeat_within = max(repeat_within, cold_within)
+    loaded = loading.duration if loading.done else 0.0
+    if len(sys.modules) > modules or loaded > result.seconds / 10:
+        repeat_within = max(repeat_within, cold_within + loaded)
     times, start = [result.seconds], time.perf_counter()
     if result.seconds < max(repeat_within, _QUICK):
         times.append(run().seconds)
