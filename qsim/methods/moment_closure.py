@@ -14,7 +14,8 @@ from qsim.methods.moments import compiled as native
 from qsim.methods.moments import solver
 from qsim.methods.moments import system as at
 from qsim.methods.moments.equations import assemble
-from qsim.methods.moments.thresholds import CERTAIN, prepare, prepare_all, sum_tails
+from qsim.methods.moments.runge_kutta import Integration
+from qsim.methods.moments.thresholds import CERTAIN, prepare, sum_tails
 from qsim.methods.moments.waits import add_waits
 from qsim.model.features import MARKOVIAN
 from qsim.model.study import Study
@@ -104,7 +105,7 @@ class MomentClosure(Closure):
         states = solver.solve(derivative, system, run, advance)
         estimates = Estimates(study)
         self._add_moments(estimates, states)
-        self._add_tails(estimates, states, system)
+        self._add_tails(estimates, run, system, compiled=advance is not None)
         return estimates
 
     def _try_surrogate(self, study: Study) -> None:
@@ -166,13 +167,21 @@ class MomentClosure(Closure):
         if self.order > 3:
             estimates.add("kurtosis", states[:, 3] / variance**2)
 
-    def _add_tails(self, estimates: Estimates, states: Floats, system: at.System) -> None:
-        study, network = estimates.study, estimates.study.network
+    def _add_tails(
+        self, estimates: Estimates, run: Integration, system: at.System, *, compiled: bool
+    ) -> None:
+        study, network, states = estimates.study, estimates.study.network, run.states
         n, cells = len(network.names), network.timeline.cell(study.points)
         tails = np.empty((at.NEEDED + 1, len(cells), 2 * n))
-        prepare_all(system, cells, study.points - network.timeline.breaks[cells], states, tails)
-        with np.errstate(all="ignore"):
-            self._fill_tails(tails.reshape(len(tails), -1))
+        if compiled:
+            native.read_tails(system, run, cells, tails)
+        else:
+            for point, (cell, t) in enumerate(zip(cells, study.points, strict=True)):
+                prepare(system, cell, t - run.breaks[cell], states[point])
+                tails[:, point] = system.tails
+        if not compiled or type(self).expectations is not MomentClosure.expectations:
+            with np.errstate(all="ignore"):
+                self._fill_tails(tails.reshape(len(tails), -1))
         excess = tails[at.EXCESS]
         waiting = excess[:, :n] - np.where(network.ahead >= 0, excess[:, network.ahead], 0.0)
         delayed, blocked = tails[at.PROBABILITY, :, :n], tails[at.PROBABILITY, :, n:]

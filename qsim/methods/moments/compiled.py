@@ -6,10 +6,11 @@ The surrogate is called by its address, so that one cached copy of the solver se
 import functools
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import config, extending, types
 
-from qsim.core.arrays import Floats
+from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.core.errors import MethodError
 from qsim.methods.moments import system as at
@@ -65,13 +66,32 @@ def fill_tails(surrogate: int, tails: Floats) -> None:
                 tails[at.EXCESS + row, k] = tail[row]
 
 
-@kernel(inner=True, _nrt=False, forceinline=True)
+@kernel(inner=True, _nrt=False)
 def derivative(system: System, cell: int, offset: float, state: Floats, out: Floats) -> None:
     prepare(system, cell, offset, state)
     fill_tails(system.surrogate, system.tails)
     assemble(system, state, out)
 
 
-@kernel(_nrt=False)
 def advance_system(system: System, run: Integration, budget: int) -> int:
+    """`runge_kutta.advance` for these equations."""
+    return _advance_and_read(system, run, budget, np.empty(0, np.int64), np.empty((0, 0, 0)))
+
+
+def read_tails(system: System, run: Integration, cells: Ints, out: Floats) -> None:
+    """`system.tails` at each point of a finished run, as `out[row, point, threshold]`."""
+    _advance_and_read(system, run, 0, cells, out)
+
+
+@kernel(_nrt=False)
+def _advance_and_read(
+    system: System, run: Integration, budget: int, cells: Ints, out: Floats
+) -> int:
+    """Both jobs are in one kernel, so that the derivative is compiled once."""
+    for point in range(len(cells)):
+        offset = run.points[point] - run.breaks[cells[point]]
+        derivative(system, cells[point], offset, run.states[point], run.rows[0])
+        for row in range(out.shape[0]):
+            for k in range(out.shape[2]):
+                out[row, point, k] = system.tails[row, k]
     return advance(derivative, system, run, budget)

@@ -1,7 +1,7 @@
 """The moments of the count at each threshold, and the tails that need no surrogate."""
 
 from qsim.compiled.cubics import cubic
-from qsim.core.arrays import Floats, Ints
+from qsim.core.arrays import Floats
 from qsim.core.compile import kernel
 from qsim.methods.moments import system as at
 from qsim.methods.moments.system import System
@@ -62,7 +62,7 @@ def find_flows(system: System, state: Floats) -> None:
         flows[at.ABANDONED, i] = curves[queues[at.ABANDON, i]] * waiting
 
 
-@kernel(inner=True, _nrt=False, forceinline=True)
+@kernel(inner=True, compact=True, _nrt=False)
 def block_fluid(system: System) -> None:
     """Let each full station admit just what leaves it.
 
@@ -104,19 +104,6 @@ def block_fluid(system: System) -> None:
                 tails[at.PROBABILITY, n + i] = blocked
         if change < 1e-12:
             break
-
-
-@kernel(_nrt=False)
-def prepare_all(system: System, cells: Ints, offsets: Floats, states: Floats, out: Floats) -> None:
-    """`system.tails` at many times, as `out[row, time, threshold]`."""
-    for point in range(len(cells)):
-        prepare(system, cells[point], offsets[point], states[point])
-        if system.order == 1:
-            find_flows(system, states[point])
-            block_fluid(system)
-        for row in range(out.shape[0]):
-            for k in range(out.shape[2]):
-                out[row, point, k] = system.tails[row, k]
 
 
 @kernel(_nrt=False)
