@@ -18,7 +18,7 @@ from closures._marginal.steps import Frozen
 from qsim import Study
 
 _TINY = 1e-14
-_BURSTS, _BLOCKING, _LINE, _CURVE, _SHORTFALL = 0.55, 1.3, 0.14, 0.005, 0.1
+_BURSTS, _BLOCKING, _LINE, _CURVE, _SHORTFALL = 0.65, 1.3, 0.14, 0.004, 0.1
 
 
 def _routes(equations: Equations) -> list[Route]:
@@ -57,7 +57,12 @@ def _burstiness(equations: Equations, frozen: Frozen, route: Route, source: Queu
     own, theirs = program.clip(rising, -1.0) + falling, frozen.decay.part(route.target)
     regressed = program.divide(slope * program.dot(source.count, change), own + theirs, _TINY)
     memory = program.divide(1.0, theirs, own * 1e-3 + _TINY)
-    rates = frozen.rates[home, source.axis]
+    # A's drift is taken out, or it would carry σ to the edge of the window.
+    up, down = frozen.rates[home, source.axis]
+    drift = home.mean(up) - home.mean(down)
+    rates = program.affine(up), program.affine(down)
+    program.add(rates[0], program.clip(drift, -1.0), steps.mask)
+    program.add(rates[1], program.clip(drift), home.mask(source.axis, None))
     pivots = program.vector(home.length)
     program.emit(do.FACTOR, home.length, pivots, *rates, memory, shift=steps.shift)
     program.emit(do.SWEEP, home.length, change, *rates, memory, pivots, shift=steps.shift)
@@ -73,7 +78,9 @@ def errors(study: Study, equations: Equations, record: Record) -> dict[frozenset
     readings = record.coupling[rows].T
     outflow, shortfall, with_count, line = (readings[k : 4 * count : 4] for k in range(4))
     flow, link, bursts = (readings[4 * count + k :: 3] for k in range(3))
-    variance = np.abs(np.diagonal(record.covariance[rows], axis1=1, axis2=2)).T + _TINY
+    variance = np.abs(np.diagonal(record.covariance[rows], axis1=1, axis2=2)).T
+    weights = variance / (variance.sum(axis=1, keepdims=True) + _TINY)
+    variance = variance + _TINY
     outflow = np.abs(outflow) + _TINY + (variance / study.end if study.over == "time" else 0.0)
     queueing = np.minimum(np.abs(with_count) / variance, 1.0)  # the line's slope on the count
     curved = np.sqrt(np.maximum(line / variance - queueing**2, 0.0))  # and what that leaves
@@ -93,6 +100,6 @@ def errors(study: Study, equations: Equations, record: Record) -> dict[frozenset
     missed = _BURSTS * np.abs(bursts) * admitted + _SHORTFALL * np.abs(shortfall[targets]) * share
     error += visits * (missed * admitted / outflow + _CURVE * share * curved[targets])
     found: dict[frozenset[int], float] = defaultdict(float)
-    for route, own in zip(routes, np.vecdot(error, variance) / variance.sum(axis=1), strict=True):
+    for route, own in zip(routes, np.vecdot(error, weights[targets]), strict=True):
         found[frozenset(equations.queues[q].form.station for q in route[:2])] += float(own)
     return found

@@ -50,7 +50,10 @@ class Distribution:
 
     def mask(self, falling: int | None, rising: int | None) -> Vector:
         """A table of 1 where one axis can fall and another rise without leaving the windows."""
-        return self.table(lambda at: at.group.inside(falling, rising))
+        if (key := (falling, rising)) not in self._known:
+            self._known[key] = self.table(lambda at: at.group.inside(falling, rising))
+        mask: Vector = self._known[key]
+        return mask
 
     def shift(self, rising: int, falling: int | None = None, jump: int = 1) -> int:
         """A handle to the distance between the states before and after a jump."""

@@ -16,7 +16,7 @@ from qsim import Estimates, LimitError, Study
 
 Stations = frozenset[int]
 
-_TIGHT, _SLIGHT = 0.018, 0.0005  # estimated errors in a variance
+_TIGHT, _SLIGHT = 0.017, 0.0005  # estimated errors in a variance
 _CHEAP = 1_500  # states; the fewer a joint distribution has than this, the less error it must save
 _FEW = 400  # states; a network that can never have more is solved whole
 _NOTICEABLE_LOSS = 1e-4

@@ -54,6 +54,7 @@ def test_a_large_backlog_moves_on_in_a_narrow_window():
     np.testing.assert_allclose(result.values("variance", "b"), 20_000 * b * (1 - b), rtol=1e-4)
     np.testing.assert_allclose(result.values("covariance", "a", "b"), -20_000 * a * b, rtol=1e-4)
     assert result.details["states"] < 2_000
+    assert not result.warnings
 
 
 @pytest.mark.parametrize(
