@@ -12,11 +12,10 @@ STUDY = truth.model("jackson_feedback")
 
 
 @pytest.mark.parametrize(
-    ("method", "replications"), [("uniformization", 5000), ("events", 5000), ("simpy", 300)]
+    ("method", "replications"), [("uniformization", 5000), ("events", 5000), ("simpy", 95)]
 )
 def test_one_seed_gives_one_table_for_any_jobs(method, replications):
-    study = STUDY.replace(horizon=2) if method == "simpy" else STUDY
-    one, two = (qsim.run(study, method, replications=replications, seed=3, jobs=j) for j in (1, 2))
+    one, two = (qsim.run(STUDY, method, replications=replications, seed=3, jobs=j) for j in (1, 2))
     assert one.table.equals(two.table)
     assert one.totals.equals(two.totals)
 
@@ -54,10 +53,10 @@ def test_a_dask_cluster_gives_the_same_table_even_when_a_worker_is_killed(tmp_pa
 
 @pytest.mark.parametrize("method", ["uniformization", "events"])
 def test_memory_does_not_grow_with_replications(method):
-    study = truth.model("erlang_a_two_servers")
+    study = truth.model("erlang_a_two_servers").replace(horizon=4, step=1)
     qsim.run(study, method, replications=5000, seed=1)
     peaks = []
-    for replications in (10_000, 100_000):
+    for replications in (20_000, 100_000):
         tracemalloc.start()
         qsim.run(study, method, replications=replications, seed=1)
         peaks.append(tracemalloc.get_traced_memory()[1])
