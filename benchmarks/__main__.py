@@ -8,11 +8,14 @@ import traceback
 # One core means one core for the linear algebra too. This must precede NumPy's import.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import approximation, page, processes, simulation
+from benchmarks import approximation, custom_model, events, page, processes, reading, simulation
 
 PARTS = {
     # cimba cannot compile a model if numba has run before it is imported, so it goes first.
     "cimba": simulation.against_cimba,
+    "events-cimba": events.against_cimba,
+    "events-simpy": events.against_simpy,
+    "events-network": events.network_size,
     "rebop": simulation.against_rebop,
     "python": simulation.against_python,
     "network": simulation.network_size,
@@ -21,6 +24,9 @@ PARTS = {
     "closures": approximation.moment_closures,
     "marginal": approximation.marginal,
     "flow-times": approximation.glassey_seshadri,
+    "own-model": custom_model.overhead,
+    "reading": reading.reading,
+    "waiting": processes.waiting,
     "vectors": processes.vector_instructions,
     "start-up": processes.start_up,
     "memory": processes.memory,
@@ -32,7 +38,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description=__doc__,
-        epilog="parts:\n" + "\n".join(f"  {name:12}{part.__doc__}" for name, part in PARTS.items()),
+        epilog="parts:\n" + "\n".join(f"  {name:16}{part.__doc__}" for name, part in PARTS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="what to run (default: all)")

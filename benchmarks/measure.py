@@ -74,12 +74,12 @@ def race(
 
 
 def runner(study: qsim.Study, method: str, replications: int = 0, jobs: int = 1) -> Callable:
-    """A task that makes the public call and builds the table."""
+    """A task that makes the public call and builds the tables."""
     sampling = {"replications": replications, "seed": 1, "jobs": jobs} if replications else {}
 
     def task() -> qsim.Result:
         result = qsim.run(study, method=method, **sampling)
-        _ = result.table
+        _ = result.table, result.totals if study.over != "customers" else None
         return result
 
     return task

@@ -31,9 +31,9 @@ def hardware() -> str:
 def write(figures: list[Figure]) -> None:
     """Replace what stands between the page's two markers."""
     rows = [
-        ("figure", "measured", "target", "verdict", "from"),
-        ("---", "---:", "---:", "---", "---"),
-        *(figure.cells for figure in figures),
+        ("figure", "measured", "from"),
+        ("---", "---:", "---"),
+        *((figure.what, figure.cells[1], figure.basis) for figure in figures),
     ]
     table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
     before, _, rest = PAGE.read_text(encoding="utf-8").partition(_START)

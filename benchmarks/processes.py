@@ -1,5 +1,6 @@
 """What only a new process can show: imports, compiling, memory, and other processors."""
 
+import math
 import os
 import platform
 import re
@@ -7,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import timeit
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -33,12 +35,13 @@ for module, study in zip((single, pair, dense, sparse), studies):
 _VECTOR_DIVISION = re.compile(r"divpd\s.*?%([xyz]mm)|fdiv(?:\.2d\s+v|\s+v\d+\.2d)")
 _PEAK_MEMORY = """
 import resource, sys, qsim
-table = qsim.run(qsim.load(sys.argv[1]), method="exact").table
+sampling = {"replications": int(sys.argv[3]), "seed": 1} if sys.argv[3:] else {}
+table = qsim.run(qsim.load(sys.argv[1]), sys.argv[2], **sampling).table
 if sys.platform == "linux":  # where ru_maxrss starts from the parent's
     peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 else:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(peak, table.query("metric == 'mean'").value.item())
+print(peak, table.query("metric == 'mean'").value.mean())
 """
 
 
@@ -104,6 +107,35 @@ def start_up() -> Iterator[Figure]:
     )
 
 
+def waiting() -> Iterator[Figure]:
+    """What a person waits for, as multiples of importing numba, pandas and scipy.linalg."""
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"NUMBA_CACHE_DIR": Path(folder, "kernels"), "QSIM_CACHE_DIR": folder}
+
+        def seconds(*arguments: object, rounds: int = 3) -> float:
+            times = timeit.repeat(lambda: _python(*arguments, **caches), number=1, repeat=rounds)
+            return min(times)
+
+        compare = "-m", "qsim", "compare", "network", "--report", Path(folder, "report.html")
+        imports = "-c", "import numba, pandas, scipy.linalg"
+        unit = seconds(*imports)
+        waits = {
+            "the README's `compare --report`, empty cache": (seconds(*compare, rounds=1), 20),
+            "the same again": (seconds(*compare), 3.5),
+            "`qsim run erlang-a -m gva`": (
+                seconds("-m", "qsim", "run", "erlang-a", "-m", "gva"),
+                1.6,
+            ),
+            "`qsim compile` after those": (seconds("-m", "qsim", "compile", rounds=1), math.inf),
+        }
+        unit = min(unit, seconds(*imports))
+    for what, (wait, most) in waits.items():
+        basis = f"{wait:.2f} s and {unit:.2f} s"
+        yield Figure(
+            f"Time over that of the imports: {what}", wait / unit, basis, True, at_most=most
+        )
+
+
 def _read_only_install(folder: Path) -> Path:
     """A copy of the packages in which no cache can be written, even by the superuser."""
     install = folder / "install"
@@ -116,8 +148,13 @@ def _read_only_install(folder: Path) -> Path:
 
 
 def memory() -> Iterator[Figure]:
-    """The peak memory of `exact` on `hospital`."""
-    peak, mean = map(float, _python("-c", _PEAK_MEMORY, REFERENCE / "hospital.toml").stdout.split())
+    """The peak memory of `exact` on `hospital`, and of `events` as replications grow."""
+
+    def measure(model: str, *how: object) -> list[float]:
+        printed = _python("-c", _PEAK_MEMORY, REFERENCE / f"{model}.toml", *how).stdout
+        return list(map(float, printed.split()))
+
+    peak, mean = measure("hospital", "exact")
     expected = pd.read_csv(REFERENCE / "hospital.csv").query("metric == 'mean'").value.item()
     yield Figure(
         "Peak memory of `exact` on `hospital`, MB",
@@ -125,4 +162,12 @@ def memory() -> Iterator[Figure]:
         "the whole process",
         abs(mean / expected - 1) < 1e-5,
         at_most=1000,
+    )
+    few, many = (measure("general/large", "events", count) for count in (10_000, 100_000))
+    yield Figure(
+        "Peak memory for ten times the replications, `events`",
+        many[0] / few[0],
+        f"{many[0] / 1e6:.0f} and {few[0] / 1e6:.0f} MB",
+        abs(many[1] / few[1] - 1) < 0.01,
+        at_most=1.1,
     )

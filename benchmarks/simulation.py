@@ -33,8 +33,8 @@ def against_rebop() -> Iterator[Figure]:
 
     cases = {
         "`erlang_a_large`": (reference("erlang_a_large"), "exact"),
-        "`jackson` × 10": (tenfold("jackson"), "simpy"),
-        "`priority` × 10": (tenfold("priority"), "simpy"),
+        "`jackson` × 10": (tenfold("jackson"), "events"),
+        "`priority` × 10": (tenfold("priority"), "events"),
     }
     for name, (study, judge) in cases.items():
         stations = len(study.stations)
@@ -46,7 +46,7 @@ def against_rebop() -> Iterator[Figure]:
             functools.partial(peer, sparse=True),
         )
         theirs = 2 * _LOAD * stations * horizon / min(timed.seconds for timed in peers)
-        truth = runner(study, judge, 100 * (judge == "simpy"))()
+        truth = runner(study, judge, 1000 * (judge == "events"))()
         poisson = all(within_noise(timed.answer.mean(), _LOAD, 1.0) for timed in peers)
         yield Figure(
             f"`uniformization` over rebop, {name}",
@@ -77,13 +77,13 @@ def network_size() -> Iterator[Figure]:
 
 
 def against_python() -> Iterator[Figure]:
-    """`uniformization` against a plain SimPy model, and `simpy` against Ciw."""
+    """`uniformization` against a plain SimPy model, and `events` against Ciw."""
     from benchmarks.peers import with_ciw, with_simpy
 
     study, few = reference("erlang_a_large"), 20
     fast, general, plain, ciw = race(
         runner(study, "uniformization", 10_000),
-        runner(study, "simpy", 5 * few),
+        runner(study, "events", 2000),
         lambda: with_simpy.counts(ErlangA(), few),
         lambda: with_ciw.counts(ErlangA(), few),
         rounds=3,
@@ -91,7 +91,7 @@ def against_python() -> Iterator[Figure]:
     truth = qsim.run(study, method="exact")
     for what, ours, count, peer, target in (
         ("`uniformization` over a plain SimPy model", fast, 10_000, plain, 1000),
-        ("`simpy` over Ciw", general, 5 * few, ciw, 2),
+        ("`events` over Ciw", general, 2000, ciw, 100),
     ):
         rates = count / ours.seconds, few / peer.seconds
         yield Figure(
@@ -127,7 +127,7 @@ def against_cimba() -> Iterator[Figure]:
 def two_jobs() -> Iterator[Figure]:
     """Two jobs against one, by the wall clock."""
     study = reference("erlang_a_large")
-    for method, replications in (("uniformization", 100_000), ("simpy", 512)):
+    for method, replications in (("uniformization", 100_000), ("events", 8192)):
         one, two = race(
             *(runner(study, method, replications, jobs) for jobs in (1, 2)),
             rounds=3,
@@ -145,10 +145,11 @@ def two_jobs() -> Iterator[Figure]:
 def scaling() -> Iterator[Figure]:
     """The time taken by ten times the horizon, and by ten times the replications."""
     large, shop = reference("erlang_a_large"), reference("gi_g_3")
+    general = reference("general/large")
     ward = reference("ward").replace(over="time", horizon=200)
     for method, study, longer, replications, metric in (
         ("uniformization", large, large.replace(horizon=200), 5_000, "mean"),
-        ("simpy", large, large.replace(horizon=200), 10, "mean"),
+        ("events", general, general.replace(horizon=240), 500, "mean"),
         ("recursion", shop, shop.replace(customers=2000), 50_000, "flow_time_mean"),
         ("discrete", ward, ward.replace(horizon=2000), 5_000, "mean"),
     ):
@@ -158,7 +159,7 @@ def scaling() -> Iterator[Figure]:
             lambda once=once: [once() for _ in range(10)][-1],
             runner(longer, method, replications),
             runner(study, method, 10 * replications),
-            rounds=3 if method == "simpy" else 9,  # ten and eleven are close, so quieten the noise
+            rounds=3 if method == "events" else 9,  # ten and eleven are close, so quieten the noise
         )
         base = Timed(ten_runs.seconds / 10, ten_runs.answer)
         agrees = error(base.answer, tenfolds[1].answer, metric) < 1 / np.sqrt(replications)

@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -9,6 +10,9 @@ from hypothesis.internal.conjecture import providers
 os.environ["MPLBACKEND"] = "agg"
 for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(threads, "1")
+
+if start_method := os.environ.get("QSIM_TEST_START_METHOD"):  # "spawn", as on Windows and macOS
+    multiprocessing.set_start_method(start_method, force=True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

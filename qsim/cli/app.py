@@ -19,7 +19,7 @@ from qsim.core.errors import InputError, QsimError, QsimWarning, interruptible
 from qsim.core.version import __version__
 from qsim.methods import entry_points
 
-_COMMANDS = ("run", "show", "sweep", "fit", "staff")
+_COMMANDS = ("run", "show", "sweep", "fit", "staff", "compile")
 _GROUPS = ("closures", "examples")
 
 
