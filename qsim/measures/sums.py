@@ -111,20 +111,21 @@ def add_records(given: Work, first: int) -> None:
         for times in (work.waits, work.stays, work.journeys):
             times.ends[r] = times.ends[r - 1] if r else 0
         visit_start, visit_end = visit_end, records.visit_ends[number]
-        for row in range(visit_start, visit_end):
-            _add_visit(work, r, records.visits[row])
+        # Points are looked up one row ahead, so that adding to the sums never waits for them.
+        came = went = 0
+        for row in range(visit_start - 1, visit_end if visit_start < visit_end else -1):
+            ahead = records.visits[min(row + 1, visit_end - 1)]
+            points = _next_point(question, ahead.arrival), _next_point(question, ahead.departure)
+            if row >= visit_start:
+                _add_visit(work, r, records.visits[row], came, went)
+            came, went = points
         spell_start, spell_end = spell_end, records.spell_ends[number]
-        for row in range(spell_start, spell_end):
-            spell = records.spells[row]
-            if spell.kind != STALLED:
-                place = r * scope.places + question.rows[spell.kind] + spell.link
-                sums.in_use[place * scope.marks + _next_point(question, spell.start)] += (
-                    spell.amount
-                )
-                sums.in_use[place * scope.marks + _next_point(question, spell.end)] -= spell.amount
-                sums.servers[place].time += spell.amount * _overlap(scope, spell.start, spell.end)
-                completed = (spell.kind == SERVING) & spell.completed
-                sums.servers[place].completed += completed & _is_kept(scope, spell.end)
+        for row in range(spell_start - 1, spell_end if spell_start < spell_end else -1):
+            spell = records.spells[min(row + 1, spell_end - 1)]
+            points = _next_point(question, spell.start), _next_point(question, spell.end)
+            if row >= spell_start:
+                _add_spell(work, r, records.spells[row], came, went)
+            came, went = points
         for changes, rows in ((sums.present, scope.queues), (sums.in_use, scope.places)):
             for row in range(r * rows, (r + 1) * rows):
                 level = 0.0
@@ -134,14 +135,13 @@ def add_records(given: Work, first: int) -> None:
 
 
 @inlined
-def _add_visit(work: Work, r: int, visit: Any) -> None:
+def _add_visit(work: Work, r: int, visit: Any, point: int, last_point: int) -> None:
     question, sums, scope = work.question, work.sums, work.question.scope
     row, outcome = r * scope.queues + visit.queue, visit.outcome
     arrives = (visit.customer > 0) | (not visit.first)
-    point = _next_point(question, visit.arrival)
     if outcome != HELD_BACK:
         sums.present[row * scope.marks + point] += 1.0
-        sums.present[row * scope.marks + _next_point(question, visit.departure)] -= 1.0
+        sums.present[row * scope.marks + last_point] -= 1.0
         counts = sums.counts[row]
         _count(scope, counts, visit, arrives, True)
         counts.area += _overlap(scope, visit.arrival, visit.departure)
@@ -189,6 +189,18 @@ def _add_visit(work: Work, r: int, visit: Any) -> None:
             whole.ended += 1
             whole.flow_time += visit.departure - visit.entered
             _keep(work.journeys, r, visit.entry, visit.departure - visit.entered)
+
+
+@inlined
+def _add_spell(work: Work, r: int, spell: Any, point: int, last_point: int) -> None:
+    sums, scope = work.sums, work.question.scope
+    if spell.kind != STALLED:
+        place = r * scope.places + work.question.rows[spell.kind] + spell.link
+        sums.in_use[place * scope.marks + point] += spell.amount
+        sums.in_use[place * scope.marks + last_point] -= spell.amount
+        sums.servers[place].time += spell.amount * _overlap(scope, spell.start, spell.end)
+        completed = (spell.kind == SERVING) & spell.completed
+        sums.servers[place].completed += completed & _is_kept(scope, spell.end)
 
 
 @inlined

@@ -79,7 +79,8 @@ def test_a_spare_core_compiles_what_comes_next(tmp_path):
 
 
 def test_events_runs_as_plain_python_when_compiling_is_off(tmp_path):
-    command = "-m", "qsim", "run", "blocking-line", "-n", "2", "--seed", "1", "--totals"
+    command = "-m", "qsim", "run", "triage", "-m", "events", "-n", "2", "--seed", "1"
+    command += "--set", "horizon=3", "--set", "step=1", "--totals"
     python(*command, "compiled.csv", folder=tmp_path)
     python(*command, "plain.csv", folder=tmp_path, NUMBA_DISABLE_JIT="1")
     compiled, plain = (pd.read_csv(tmp_path / name) for name in ("compiled.csv", "plain.csv"))

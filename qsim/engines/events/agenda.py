@@ -30,10 +30,15 @@ def _take(s: State, heap: Any, place: int) -> int:
     last, time = heap[length].job, heap[length].time
     heap[0].job, heap[length].time, s.jobs[job].place = length - 1, math.inf, 0
     if place < length:
-        while 2 * place < length:  # the gap sinks to the bottom, where the last timer fills it
-            child = 2 * place + (heap[2 * place + 1].time < heap[2 * place].time)
-            _put(s, heap, place, heap[child].job, heap[child].time)
-            place = child
+        leaf = place  # the last timer belongs on the path of earlier children, or above it
+        while 2 * leaf < length:
+            leaf = 2 * leaf + (heap[2 * leaf + 1].time < heap[2 * leaf].time)
+        while leaf > place and time < heap[leaf].time:
+            leaf >>= 1
+        while leaf > place:
+            moved, its_time = heap[leaf].job, heap[leaf].time
+            _put(s, heap, leaf, last, time)
+            leaf, last, time = leaf >> 1, moved, its_time
         _lift(s, heap, place, last, time)
     return job  # type: ignore[no-any-return]
 

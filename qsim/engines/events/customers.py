@@ -27,7 +27,7 @@ from qsim.measures.records import ABANDONED, HELD_BACK, LOST, PUSHED_OUT, SERVED
 @rule
 def is_full(s: State, q: int) -> bool:
     queue = s.queues[q]
-    station, pool = s.stations[queue.station], s.pools[s.links[queue.links].pool]
+    station, pool = s.stations[queue.station], s.pools[queue.pool]
     if pool.shared:
         waiting = servers.waiting_at(s, queue.station, math.inf)
         return waiting - servers.spare(s, q) >= station.room  # type: ignore[no-any-return]
@@ -53,8 +53,8 @@ def enter(s: State, j: int, q: int, full: bool, held: bool, work: float) -> None
     s.run.watched += s.jobs[j].watched
     if not queue.direct:
         servers.join(s, j, queue.discipline == LIFO)
-    elif servers.free(s, s.links[queue.links].pool) > 0 and not queue.waiting:
-        servers.start(s, j, queue.links)
+    elif servers.free(s, queue.pool) > 0 and not queue.waiting:
+        servers.start(s, j, queue.links, queue.pool)
     else:
         servers.line_up(s, j, False)
         servers.run_patience(s, j)
@@ -154,7 +154,7 @@ def depart(s: State, j: int) -> None:
             _enter(s, j, q, False, False)
     elif s.queues[q].when_full == BLOCK:
         servers.stop_serving(s, j, True)
-        s.pools[s.links[job.link].pool].in_use += 1.0
+        s.pools[job.pool].in_use += 1.0
         job.doing, job.target, job.server = BLOCKED, q, s.run.turns
         link_before(s, j, s.stations[s.queues[q].station].job)
         s.run.turns += 1
@@ -285,7 +285,7 @@ def _end_visit(s: State, j: int, outcome: int, last: bool) -> None:
     else:
         unlink(s, j)
         s.run.blocked -= 1
-        s.pools[s.links[job.link].pool].in_use -= 1.0
+        s.pools[job.pool].in_use -= 1.0
         servers.add_spell(s, job.link, job.since, now, records.BLOCKED, True, 1.0, 0)
     if job.kept != NONE:
         _release(s, j, last)

@@ -37,8 +37,8 @@ def refill(s: State, q: int) -> None:
     queue = s.queues[q]
     if not (queue.quiet and queue.direct) or s.ties[0].job or s.run.moving or queue.changed:
         note_change(s, q)
-    elif free(s, s.links[queue.links].pool) > 0:
-        _call_up(s, s.jobs[q].next, queue.links)
+    elif free(s, queue.pool) > 0:
+        _call_up(s, s.jobs[q].next, queue.links, queue.pool)
 
 
 @rule
@@ -70,7 +70,7 @@ def give_out(s: State) -> None:
     """Take away the servers that are no longer there, and start everyone who can start."""
     for place in range(s.run.changed):
         group = s.changed[place]
-        first = pool = s.links[s.queues[group].links].pool
+        first = pool = s.queues[group].pool
         while pool != NONE:
             if free(s, pool) < 0 or s.pools[pool].up != NEVER:
                 _withdraw(s, pool)
@@ -141,7 +141,7 @@ def waiting_at(s: State, station: int, priority: float) -> int:
 def can_start(s: State, q: int) -> bool:
     """Whether someone who joins the queue now will start at once."""
     queue, servers = s.queues[q], spare(s, q)
-    if queue.discipline == PRE_EMPTIVE and free(s, s.links[queue.links].pool) >= 0:
+    if queue.discipline == PRE_EMPTIVE and free(s, queue.pool) >= 0:
         servers += _serving_below(s, q)
     return waiting_at(s, queue.station, float(queue.priority)) < servers
 
@@ -179,19 +179,19 @@ def _start_next(s: State, q: int) -> bool:
         return False
     if free(s, s.links[link].pool) <= 0:
         _interrupt(s, _first_to_go(s, s.links[link].pool), False)
-    _call_up(s, best, link)
+    _call_up(s, best, link, s.links[link].pool)
     return True
 
 
 @inlined
-def _call_up(s: State, j: int, link: int) -> None:
+def _call_up(s: State, j: int, link: int, pool: int) -> None:
     job = s.jobs[j]
     unlink(s, j)
     s.queues[job.queue].waiting -= 1
     if job.place:
         job.patience = _stop_timer(s, j, s.queues[job.queue].patience)
     job.wait += s.run.now - job.since
-    start(s, j, link)
+    start(s, j, link, pool)
 
 
 @inlined
@@ -206,20 +206,23 @@ def _offer(s: State, q: int) -> int:
 
 
 @inlined
-def start(s: State, j: int, link: int) -> None:
-    job, pool, now = s.jobs[j], s.pools[s.links[link].pool], s.run.now
+def start(s: State, j: int, link: int, p: int) -> None:
+    job, pool, now = s.jobs[j], s.pools[p], s.run.now
     if job.service_start == math.inf:
         job.service_start = now
         if s.queues[job.queue].service_mean != NEVER:
             job.stretch = draws.curve_at(
                 s.tables, s.queues[job.queue].service_mean, now * (1 + TIE)
             )
-    job.doing, job.since, job.link, job.server = IN_SERVICE, now, link, NONE
+    job.doing, job.since, job.link, job.pool, job.server = IN_SERVICE, now, link, p, NONE
     link_before(s, j, pool.job)
     pool.in_use += 1.0
     pool.serving += 1
     s.links[link].serving += 1
-    serve(s, j)
+    if s.queues[job.queue].timed and not math.isnan(job.work):  # the usual case, without a call
+        set_timer(s, s.timers, j, now + job.work)
+    else:
+        serve(s, j)
 
 
 @rule
@@ -248,7 +251,7 @@ def serve(s: State, j: int) -> None:
 @inlined
 def stop_serving(s: State, j: int, completed: bool) -> None:
     job, now = s.jobs[j], s.run.now
-    pool = s.pools[s.links[job.link].pool]
+    pool = s.pools[job.pool]
     if job.place:
         job.work = _stop_timer(s, j, s.queues[job.queue].service)
     unlink(s, j)
@@ -358,8 +361,8 @@ def hold(s: State, j: int) -> int:
     job, held = s.jobs[j], s.jobs[h]
     held.doing, held.order, held.since = HOLD, NONE, s.run.now
     held.queue, held.link, held.key = job.queue, job.link, job.key
-    s.pools[s.links[job.link].pool].holds += 1
-    s.pools[s.links[job.link].pool].in_use += 1.0
+    s.pools[job.pool].holds += 1
+    s.pools[job.pool].in_use += 1.0
     return h
 
 

@@ -22,7 +22,7 @@ def catch_up(s: State, q: int) -> None:
         queue.attained = 0.0
     elif queue.counted < s.run.now:
         amount = draws.amount_between(s.tables, queue.service, queue.counted, s.run.now)
-        queue.attained += s.pools[s.links[queue.links].pool].share * amount
+        queue.attained += s.pools[queue.pool].share * amount
     queue.counted = s.run.now
     while s.jobs[j].up:
         if s.jobs[j].place:

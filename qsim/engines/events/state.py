@@ -29,7 +29,7 @@ RESUME, RESTART, FINISH = range(3)
 
 JOB = row_type(
     "arrival since service_start wait work patience stretch entered",
-    "doing next previous place queue order key redraws link server target customer entry kept",
+    "doing next previous place queue order key redraws link pool server target customer entry kept",
     "watched held first joined up",
 )
 """A customer on its current visit, a hold, a clock, or the head of a list.
@@ -48,13 +48,14 @@ The job with a queue's number heads its line, and is the timer of its outside ar
 
 QUEUE = row_type(
     "total lost_digits coming coming_work attained counted",
-    "station group priority discipline when_full next_class next_rival links links_end routes "
+    "station pool group priority discipline when_full next_class next_rival links links_end routes "
     "abandon_routes routes_end balk balk_end releases releases_end listed listed_end initial "
     "arrival service patience batch turnaround service_mean sharers "
     "waiting stream batches cell",
-    "contested keeps_server direct quiet changed",
+    "contested keeps_server direct quiet timed changed",
 )
 """- `group` is the first of the queues that compete with it for servers, and holds their `changed`.
+- `pool` is the first of its pools, and `timed` says that a service is simply a duration.
 - `contested` says that an arrival may be refused or may balk.
 - `direct` says that nothing else in an instant can affect who gets a free server.
 - `quiet` says that a departure matters to nobody else unless someone waits in this queue.

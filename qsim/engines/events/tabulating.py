@@ -69,9 +69,10 @@ class Model:
         queue, (served, abandoned) = self.setup.queues[number], self.setup.routes[number]
         links = ({"queue": number, "pool": self._pools[name]} for name in queue.pools)
         when_full = _WHEN_FULL.get(queue.when_full) if queue.has_room_limit else None
+        timings = self.setup.timings[number]
         sharing = queue.discipline == "processor-sharing"
         return {
-            **self.setup.timings[number]._asdict(),
+            **timings._asdict(),
             **_append("links", self.links, links),
             **_append("routes", self.routes, (route._asdict() for route in served + abandoned)),
             **_append("balk", self.numbers, queue.balk),
@@ -79,6 +80,8 @@ class Model:
             **_append("listed", self.numbers, queue.arrival_times or ()),
             "abandon_routes": len(self.routes) - len(abandoned),
             "station": self._stations[queue.station],
+            "pool": self._pools[queue.pools[0]],
+            "timed": not (sharing or self.setup.tables.timings["first"][timings.service]),
             "priority": queue.priority,
             "discipline": _DISCIPLINES.get(queue.discipline, state.FCFS),
             "when_full": when_full or state.LEAVE,

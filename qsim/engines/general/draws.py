@@ -15,6 +15,7 @@ from qsim.compiled.draws import STRIDE, scramble, uniform
 from qsim.compiled.lanes import reinterpret
 from qsim.core.compile import kernel
 from qsim.engines.general.quantiles import CELL_BITS, CELLS, LEAST_EXPONENT
+from qsim.measures.records import row_type
 
 NEXT_KEY, SERVICE, PATIENCE, ROUTE, BALK, TURNAROUND = range(1, 7)
 """The numbers of a visit's draws."""
@@ -24,7 +25,7 @@ REDRAW = 8
 GAP, BATCH, CUSTOMER = range(1, 4)
 """The numbers of a stream's draws for its first arrival; each later arrival adds 3."""
 
-TIMING = np.dtype([("guide", "i8"), ("first", "i8"), ("last", "i8"), ("scale", "f8")])
+TIMING = row_type("scale", "guide first last")
 """A random amount, a curve, or both: then the amount is used up at the rate that the curve gives.
 
 `guide` is where its distribution begins in `Tables.guide`, and a draw is multiplied by `scale`.
@@ -33,8 +34,9 @@ timing with the number NEVER is for something that never happens.
 """
 NEVER = 0
 
-CELL = np.dtype([(name, float) for name in ("start", "area", "c0", "c1", "c2", "c3")])
-"""A cubic piece of a curve, and the curve's integral up to its start."""
+CELL = row_type("start area c0 c1 c2 c3 g1 g2 g3")
+"""A cubic piece of a curve, the curve's integral up to its start, and a cubic that guesses how far
+into the piece a further area is reached."""
 
 _FIRST_CELL = (1023 + LEAST_EXPONENT) << CELL_BITS
 
@@ -108,7 +110,7 @@ def amount_between(tables: Tables, timing: int, start: float, end: float) -> flo
     return _integral(tables, timing, end) - _integral(tables, timing, start)
 
 
-@kernel(inner=True, compact=True, _nrt=False)
+@kernel(inner=True, forceinline=True, _nrt=False)
 def time_of_area(tables: Tables, timing: int, cell: int, area: float) -> tuple[float, int]:
     """When the curve's integral reaches `area`, and in which cell, searching from `cell` on.
 
@@ -127,7 +129,7 @@ def time_of_area(tables: Tables, timing: int, cell: int, area: float) -> tuple[f
         return (row.start + left / row.c0 if row.c0 > 0 else math.inf), found
     width = cells[found + 1].start - row.start
     low, high = 0.0, width
-    x = width * left / (cells[found + 1].area - row.area)
+    x = left * (row.g1 + left * (row.g2 + left * row.g3))
     for _ in range(100):  # Newton's method, halving the bracket whenever a step would leave it
         excess = _area(row, x) - left
         step = excess / cubic((row.c0, row.c1, row.c2, row.c3), x)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qsim.core.arrays import Floats, Ints
-from qsim.measures.records import Rows, blank
+from qsim.measures.records import Rows, blank, row_type
 from qsim.model.distribution import Distribution, atoms
 
-PIECE = np.dtype([(name, float) for name in ("start", "c0", "c1", "c2", "c3")])
+PIECE = row_type("start c0 c1 c2 c3")
 """A cubic in the distance from `start`."""
 
 CELL_BITS, LEAST_EXPONENT = 4, -54

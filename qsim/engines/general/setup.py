@@ -194,7 +194,7 @@ class Setup:
                 first = sum(map(len, cells))
                 cells.append(_cells(self.network.timeline, column))
                 last = first + len(cells[-1]) - 1
-            timings[number] = places[shape], first, last, law.mean if law and not shape else 1.0
+            timings[number] = law.mean if law and not shape else 1.0, places[shape], first, last
         return Tables(
             timings,
             np.concatenate(guides).astype(np.uint32),
@@ -209,4 +209,13 @@ def _cells(timeline: Timeline, column: int) -> Rows:
     cells["area"] = np.maximum.accumulate(own.integral(own.breaks)[:, 0])
     for power in range(4):
         cells[f"c{power}"] = own.coefficients[:, 0, power]
+    with np.errstate(all="ignore"):  # Hermite's cubic if the rate is nearly flat, or else a line
+        widths, areas = np.diff(cells["start"]), np.diff(cells["area"])
+        mean, rates = areas / widths, own.coefficients[:-1, 0]
+        at_end = np.polynomial.polynomial.polyval(widths, rates.T, tensor=False)
+        a, b = mean / rates[:, 0] - 1, mean / at_end - 1
+        a, b = np.where(np.abs(a) + np.abs(b) < 0.5, [a, b], 0.0)
+        guesses = (1 + a) / mean, -(2 * a + b) / mean / areas, (a + b) / mean / areas**2
+    for name, guess in zip(("g1", "g2", "g3"), guesses, strict=True):
+        cells[name][:-1] = np.nan_to_num(guess, posinf=0.0, neginf=0.0)
     return cells
