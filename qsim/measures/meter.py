@@ -165,7 +165,7 @@ class Meter:
         if self.system.lines[queue].room is not None:
             found["full_probability"] = Ratio(full)
         found |= self.of_arrivals([queue], columns(self.sums.windows[:, queue, 1:-1].T))
-        for name, seen in (("delay_probability", all_busy), ("blocking_probability", full)):
+        for name, seen in (("delay_probability", all_busy | full), ("blocking_probability", full)):
             if name in found:
                 values, weights = found[name]
                 found[name] = Ratio(values + IMAGINED * seen, weights + IMAGINED)  # type: ignore

@@ -38,12 +38,13 @@ def ratio(sums: Floats, count: Any, metric: Metric) -> Series:
     squares = vv - 2 * value * vw + value**2 * ww
     squares = np.where(squares < _ROUNDING * vv, 0.0, squares)
     stderr = np.sqrt(squares * count / (count - np.float64(1))) / w
+    counted = np.minimum(w * w / ww, count)  # replications in which nobody came say nothing
     if metric.high != 1:
-        return symmetric(value, stderr, count, metric.low)
+        return symmetric(value, np.where(counted > 1 + 1e-6, stderr, np.nan), count, metric.low)
     value = np.clip(value, 0, 1)
     spread = value * (1 - value)
     # z²/n, where n is the size of a binomial sample with this standard error.
-    k = critical(count) ** 2 * np.where(spread > 0, stderr**2 / spread, 1 / count)
+    k = critical(count) ** 2 * np.where(spread > 1e-9, stderr**2 / spread, 1 / counted)
     middle, half = (value + k / 2) / (1 + k), np.sqrt(k * spread + k**2 / 4) / (1 + k)
     return Series(value, stderr, np.clip(middle - half, 0, value), np.clip(middle + half, value, 1))
 

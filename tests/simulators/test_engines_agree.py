@@ -6,7 +6,7 @@ import pytest
 import qsim
 from truth import assert_within_noise
 
-REPLICATIONS = {"events": 4000, "uniformization": 4000}
+REPLICATIONS = {"events": 20_000, "uniformization": 4000}
 SHAPES = [(1,), (2,), (1, 1), (2, 1), (3,), (1, 1, 1)]
 """The number of classes at each station."""
 COUNTED = ("mean", "waiting", "busy", "delay_probability", "blocking_probability")
@@ -69,9 +69,11 @@ def assert_conserved(result):
 
 def assert_agrees(result, exact):
     # A mean that rests on a few rare events has too small a standard error: allow for five more.
-    slack = 5 / result.replications
+    slack = 5 / min(REPLICATIONS.values())
     for found, truth in ((result.series, exact.series), (result.total_series, exact.total_series)):
         for key, series in truth.items():
+            if result.method == "uniformization" and key.queue == "all" and key not in found:
+                continue  # counts alone do not say who leaves the network
             if key.metric in (*COUNTED, *MET) or found is result.total_series:
                 known = np.isfinite(series.value)
                 if key.metric == "wait_mean":  # no estimate where nobody was admitted

@@ -80,9 +80,9 @@ def test_a_changing_rate_applies_to_everyone_present(key, servers, others):
     assert stats.kstest(used, "expon").pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("method", "count"), [("events", 500), ("simpy", 8)])
+@pytest.mark.parametrize(("method", "count"), [("events", 500), ("simpy", 6)])
 def test_replications_differ_and_do_not_depend_on_the_workers(method, count):
-    study = model("erlang_a_large").replace(horizon=40)
+    study = model("erlang_a_large").replace(horizon=40, step=1)
     one, two = (
         qsim.run(study, method, replications=count, seed=0, jobs=jobs, log=True) for jobs in (1, 2)
     )

@@ -129,7 +129,7 @@ class Probes:
                     rate, leaving = at.service_rate, meter.in_use(links, SERVING)
                 flow = flow + (rate[:, source] * at.route_probability[:, route])[:, None] * leaving
             full = meter.full(queue)
-            found = {"delay_probability": Ratio(flow * meter.all_busy(queue), flow)}
+            found = {"delay_probability": Ratio(flow * (meter.all_busy(queue) | full), flow)}
             if line.turns_away:
                 found["blocking_probability"] = Ratio(flow * full, flow)
             if queue in self.probed:
