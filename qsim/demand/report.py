@@ -211,7 +211,7 @@ def _patience(law: Distribution, demand: Demand) -> Chart:
 def _service_by_time(queue: Queue, demand: Demand) -> Chart:
     grid, services = demand.grid, demand.services
     assert services is not None
-    slots = (np.searchsorted(grid.starts, services.clock, side="right") - 1).clip(min=0)
+    slots = grid.slots_at(services.clock)
     weights = np.ones(len(slots)) if services.customers is None else services.customers
     served = np.bincount(slots, weights, len(grid.starts))
     means = np.bincount(slots, weights * services.seconds, len(served)) / np.where(

@@ -100,7 +100,8 @@ def find_arrival_times(table: Table, temporal: list[Stamps]) -> ArrivalTimes:
     """Choose the arrival's date and time, from one column or several."""
     if table.options.period is not None:
         return _consecutive(table)
-    ranked = sorted((s for s in temporal if not (is_duration(s.column) or _is_brief(s))), key=_rank)
+    ranked = [s for s in temporal if not (is_duration(s.column) or _is_brief(s))]
+    ranked = sorted(ranked, key=_rank) if len(ranked) > 1 else ranked
     by_column = {stamps.column: stamps for stamps in temporal}
     time_column, date_column = table.chosen("time_column"), table.chosen("date_column")
     clock = by_column[time_column] if time_column else None

@@ -39,9 +39,9 @@ def read_log(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> De
     """Keep the customers who joined the queue on the days asked for, and measure them."""
     notes, options = table.notes, table.options
     notes.used["layout"] = "a log with a row per customer (--layout)"
-    instants = arrivals.written - (
-        0 if arrivals.offsets is None else np.nan_to_num(arrivals.offsets)
-    )
+    instants = arrivals.written
+    if arrivals.offsets is not None:
+        instants = instants - np.nan_to_num(arrivals.offsets)
     visits, cases = None, find_cases(table, instants, list(arrivals.columns))
     if cases is not None and cases.activity is not None:
         visits = read_events(table, cases, instants)
@@ -51,10 +51,8 @@ def read_log(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> De
     sizes = _sizes(table)
     kept = table.kept
     offsets = None if arrivals.offsets is None else arrivals.offsets[kept]
-    times = np.full(len(kept), np.nan)
-    times[kept] = local_times(
-        arrivals.written[kept], offsets, np.ones(kept.sum()), options.time_zone, notes
-    )
+    times = arrivals.written.copy()
+    times[kept] = local_times(times[kept], offsets, sizes[kept], options.time_zone, notes)
     dates = np.floor(times / DAY)
     clock, days = times - DAY * dates, _days_logged(dates[kept], table)
     table.drop(~wanted_days(dates, days, options), "outside the days asked for")
@@ -69,8 +67,9 @@ def read_log(table: Table, arrivals: ArrivalTimes, temporal: list[Stamps]) -> De
     _check_waits(table, visits)
     measured = _measured(table, visits, whole_days=not arrivals.has_clock)
     kept = table.kept
-    interval = _interval(table, times[kept], clock[kept], has_clock=arrivals.has_clock)
-    grid = _grid(times[kept], sizes[kept], days, interval, arrivals.calendar)
+    counted = times[kept]
+    interval = _interval(table, counted, clock[kept], has_clock=arrivals.has_clock)
+    grid = _grid(counted, sizes[kept], days, interval, arrivals.calendar)
     if interval < DAY:
         _mark_partial_days(grid, table)
         grid = _open_hours(grid.only_slots(np.flatnonzero(grid.observed.any(axis=0))))
@@ -119,8 +118,12 @@ def _mention_copies(table: Table, arrivals: ArrivalTimes) -> None:
     if any(len(column.texts) == len(table.rows) for column in others):
         return
     rows = np.flatnonzero(table.kept)
-    rows = rows[arrivals.written[rows].argsort(kind="stable")]
-    key = np.append(0, np.diff(arrivals.written[rows]) != 0).cumsum()
+    times = arrivals.written[rows]
+    if (times[1:] < times[:-1]).any():
+        rows, times = rows[(order := times.argsort())], times[order]
+    tied = np.flatnonzero(times[1:] == times[:-1])
+    rows = np.sort(pd.unique(rows[np.append(tied, tied + 1)]))
+    key = pd.factorize(arrivals.written[rows])[0]
     for column in sorted(table.columns, key=lambda c: (c not in others, -len(c.texts))):
         if not len(rows := rows[(shared := np.bincount(key)[key] > 1)]):
             return

@@ -36,6 +36,11 @@ class Grid:
         """The seconds in each slot."""
         return self.ends - self.starts
 
+    def slots_at(self, clock: Floats) -> Ints:
+        """Return the last slot to start by each time of day, or else the first slot."""
+        slots = np.searchsorted(self.starts, np.arange(DAY + 1), side="right").clip(min=1) - 1
+        return slots[clock.astype(np.int64)]
+
     def only_slots(self, keep: Ints) -> Grid:
         """Return the grid with some of its slots."""
         edges = replace(self, starts=self.starts[keep], ends=self.ends[keep])

@@ -56,7 +56,7 @@ def on_24_hour_clock(seconds: Floats, column: Column, table: Table) -> Floats:
 
 def drop_stray_dates(table: Table, days: Floats) -> None:
     """Drop the few rows that are far from all others in time, such as those dated 1970."""
-    present, rows = np.unique(days[table.kept].astype(float), return_counts=True)
+    present, rows = np.unique(days[table.kept].astype(float, copy=False), return_counts=True)
     shares = rows.cumsum() / rows.sum()
     first, last = present[np.searchsorted(shares, [_STRAY_SHARE, 1 - _STRAY_SHARE])]
     breaks = np.flatnonzero(np.diff(present) > max(last - first, 60))

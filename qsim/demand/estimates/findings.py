@@ -245,11 +245,12 @@ def advise(demand: Demand, parts: ModelParts, options: Options, notes: Notes) ->
         warn(f"The patience is estimated from only {demand.waits.abandonments} who gave up.")
     if queue.service.measured_scv is not None and demand.services is not None:
         seconds = demand.services.seconds
+        long = seconds[
+            seconds > _VERY_LONG * np.quantile(seconds[:: len(seconds) // 20_000 + 1], 0.95)
+        ]
         if len(seconds) < _FEW:
             warn(f"The service is estimated from only {len(seconds)} served.")
-        elif (
-            long := seconds[seconds > _VERY_LONG * np.quantile(seconds, 0.95)]
-        ).sum() > 0.1 * seconds.sum():
+        elif long.sum() > 0.1 * seconds.sum():
             warn(
                 f"{len(long):,} very long services, of up to {format_duration(long.max())}, make "
                 f"up {long.sum() / seconds.sum():.0%} of all service time. If they are "

@@ -18,7 +18,7 @@ from qsim.demand.columns.grid import Waits
 from qsim.model.distribution import Distribution
 
 # Each family's survival function at time over scale, and its mean over scale and squared CV.
-_SURVIVAL: dict[str, Callable[[Floats, Floats], Floats]] = {
+_SURVIVAL: dict[str, Callable[[Floats, float], Floats]] = {
     "weibull": lambda x, shape: np.exp(-(x**shape)),
     "gamma": lambda x, shape: special.gammaincc(shape, x),
     "lognormal": lambda x, shape: special.ndtr(-shape * np.log(x)),
@@ -81,28 +81,23 @@ class _LifeTable:
 
     def __init__(self, waits: Waits) -> None:
         assert waits.seconds is not None and waits.gave_up is not None
-        values = np.unique(waits.seconds)
+        left, served = np.sort(waits.seconds[waits.gave_up]), np.sort(waits.seconds[~waits.gave_up])
+        values = np.union1d(*(side[np.diff(side, prepend=0) > 0] for side in (left, served)))
         between = (np.append(0.0, values) + np.append(values, values[-1] + values[0])) / 2
-        cuts = np.quantile(waits.seconds[waits.gave_up], np.linspace(0, 1, _BINS + 1))
-        cuts = np.append(cuts, np.geomspace(values[0], values[-1], _BINS))
-        self.edges = np.unique(
-            np.r_[between[[0, -1]], between[np.searchsorted(values, cuts[1:-1])]]
-        )
-        bins, size = np.searchsorted(self.edges, waits.seconds) - 1, len(self.edges) - 1
-        self.gave_up = np.bincount(bins, waits.gave_up, size)
-        served = ~waits.gave_up
-        passed = (waits.seconds - self.edges[bins]) / np.diff(self.edges)[bins]
-        reached = np.bincount(bins, minlength=size)[::-1].cumsum()[::-1]
+        quantiles = left[np.arange(1, _BINS) * len(left) // _BINS]
+        cuts = np.append(quantiles, np.geomspace(values[0], values[-1], _BINS)[:-1])
+        self.edges = np.unique(between[np.r_[0, -1, np.searchsorted(values, cuts)]])
+        self.gave_up = np.diff(np.searchsorted(left, self.edges)).astype(float)
+        before = np.searchsorted(served, self.edges)
+        sums = np.diff(np.append(0.0, served.cumsum())[before])
+        parts = (sums - np.diff(before) * self.edges[:-1]) / np.diff(self.edges)
         # The number who got through each bin, counting those served in it by the part they spent.
-        self.stayed = np.append(reached[1:], 0) + np.bincount(bins[served], passed[served], size)
+        self.stayed = len(left) - self.gave_up.cumsum() + len(served) - before[1:] + parts
 
-    def _hazards(self, family: str, scale: Floats | float, shape: Floats | float) -> Floats:
+    def _hazards(self, family: str, scale: float, shape: float) -> Floats:
         """Return the chance of giving up in each bin, for one who reaches it."""
-        scales, shapes = np.asarray(scale)[..., None], np.asarray(shape)[..., None]
-        survival = np.maximum(_SURVIVAL[family](self.edges / scales, shapes), 1e-300)
-        chances = np.where(
-            survival[..., 1:] > 1e-300, 1 - survival[..., 1:] / survival[..., :-1], 1
-        )
+        survival = np.maximum(_SURVIVAL[family](self.edges / scale, shape), 1e-300)
+        chances = np.where(survival[1:] > 1e-300, 1 - survival[1:] / survival[:-1], 1)
         return chances.clip(1e-15, 1 - 1e-15)
 
     def expected(self, family: str, scale: float, shape: float) -> Floats:

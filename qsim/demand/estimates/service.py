@@ -15,6 +15,7 @@ from qsim.model.distribution import Distribution
 
 _SHAPED = ("lognormal", "gamma", "weibull", "hyperexponential")
 _QUANTILES = 200
+_ENOUGH = 100_000  # services, to choose a family
 _NEGLIGIBLE = 0.02  # a gap between distribution functions too small to affect a queue
 _CLEAR = 4.0  # standard errors between two means; high, since the slots are chosen by the data
 _SLIGHT = 0.02  # relative change between neighbouring means
@@ -45,7 +46,7 @@ def fit_service(services: Services | None, grid: Grid, options: Options) -> Serv
         return Service(_stated(family, given, scv))
     assert services is not None
     mean = float(np.average(services.seconds, weights=services.customers))
-    slots = (np.searchsorted(grid.starts, services.clock, side="right") - 1).clip(min=0)
+    slots = grid.slots_at(services.clock)
     means = None if options.constant_service else _means_by_slot(services, slots, len(grid.starts))
     if services.customers is not None:
         return Service(_stated(family, mean, scv), None, means)
@@ -76,8 +77,8 @@ def _means_by_slot(services: Services, slots: Ints, size: int) -> Floats | None:
     firsts = np.flatnonzero(sums > 0)
     if len(firsts) < 2:
         return None
-    own = (sums / np.maximum(counts, 1e-300))[slots]
-    squares = weights @ (services.seconds / np.where(own > 0, own, np.inf) - (own > 0)) ** 2
+    seconds = np.bincount(slots, weights * services.seconds**2, size)[firsts]
+    squares = (seconds * (counts[firsts] / sums[firsts]) ** 2 - counts[firsts]).sum()
     freedom = len(slots) - len(firsts)
     scv = max(float(squares) / freedom, 0.1) if freedom >= 3 else 1.0
     firsts[0] = 0
@@ -122,8 +123,8 @@ def _nearest(sample: Floats, mean: float, scv: float) -> Distribution:
     exponential = Distribution("exponential", mean=mean)
     if scv < 1e-6:
         return Distribution("deterministic", mean=mean) if len(sample) >= 5 else exponential
-    values, counts = np.unique(sample, return_counts=True)
-    levels = (np.cumsum(counts) - counts / 2) / len(sample)  # mid-step, fair to rounded times
+    values, counts = np.unique(sample[:: len(sample) // _ENOUGH + 1], return_counts=True)
+    levels = (np.cumsum(counts) - counts / 2) / counts.sum()  # mid-step, fair to rounded times
     stride = len(values) // 2000 + 1
 
     def distance(distribution: Distribution) -> float:

@@ -22,10 +22,11 @@ from qsim.demand.notes import quote
 Bytes = NDArray[np.uint8]
 
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
+_MEASURED = re.compile(rb".{8,}:\d\d.*|-?\d{1,6}\.\d+")
 _ZERO = ord("0")
 _MANY = 5000  # distinct texts
 _SAMPLE = 100
-_BLOCK = 32_768  # texts at a time, to stay within the processor's cache
+_BLOCK = 65_536  # texts at a time, to stay within the processor's cache
 
 
 class _Packed(Sequence[str]):
@@ -71,11 +72,12 @@ class Column:
     def of_bytes(cls, name: str, cells: NDArray[np.bytes_]) -> Column:
         """Build a column from raw cells in UTF-8.
 
-        Timestamps that seldom repeat are left as they are, so equal ones may have different codes.
+        Timestamps and fractions that seldom repeat are left as they are, so equal ones may have
+        different codes.
         """
         head = cells[:2000].tolist()
-        stamps = sum(len(cell) > 13 and b":" in cell for cell in set(head))
-        if len(cells) > _MANY and stamps > 0.7 * (len(head) - head.count(b"")) > 100:
+        measured = sum(_MEASURED.fullmatch(cell) is not None for cell in set(head))
+        if len(cells) > _MANY and measured > 0.4 * (len(head) - head.count(b"")) > 100:
             return cls(name, _Packed(cells), np.arange(len(cells)))
         codes, examples = distinct_rows(_as_rows(cells))
         texts = _Packed(cells if len(examples) == len(cells) else cells[examples])
@@ -96,10 +98,11 @@ class Column:
         used[codes] = True
         texts = self.texts
         if not used.all():
-            first, kept = int(used.argmax()), used.nonzero()[0]
-            if kept[-1] - first + 1 == len(kept):
-                texts, codes = texts[first : kept[-1] + 1], codes - first
+            first, size = int(used.argmax()), int(np.count_nonzero(used))
+            if used[first : first + size].all():
+                texts, codes = texts[first : first + size], codes - first
             else:
+                kept = used.nonzero()[0]
                 texts = (
                     texts[kept]
                     if isinstance(texts, _Packed)
@@ -115,8 +118,13 @@ class Column:
     def holding(self, text: str) -> Bools:
         """Return, for each row, whether it holds exactly this text."""
         if isinstance(self.texts, _Packed):
-            return (self.texts.array == text.encode(errors="replace"))[self.codes]
-        return self.codes == (self.texts.index(text) if text in self.texts else -1)
+            array, wanted = self.texts.array, text.encode(errors="replace")
+            same = _as_rows(array)[:, 0] == (wanted or b"\0")[0]
+            same[same] = array[same] == wanted
+            return same[self.codes] if same.any() else np.zeros(len(self.codes), dtype=bool)
+        if text not in self.texts:
+            return np.zeros(len(self.codes), dtype=bool)
+        return self.codes == self.texts.index(text)
 
     def test(self, holds: Callable[[str], object]) -> Bools:
         """Return, for each row, whether its text passes a test."""
@@ -171,6 +179,9 @@ class Column:
             rows = _as_rows(cells[start : start + _BLOCK])
             digits = rows - np.uint8(_ZERO)
             shapes = distinct_rows(rows - digits * (digits < 10))[0]
+            if not shapes.any():
+                yield start + np.arange(len(rows)), rows.copy()
+                continue
             order = shapes.astype(np.uint16).argsort(kind="stable")
             for alike in np.split(order, np.bincount(shapes).cumsum()[:-1]):
                 yield start + alike, rows.take(alike, axis=0)
@@ -224,6 +235,8 @@ def distinct_rows(rows: Bytes) -> tuple[Ints, Ints]:
     Rows of more than 8 bytes are told apart by a 64-bit hash.
     """
     words = rows.view(np.uint64)
+    if (words[1:] == words[:-1]).all():
+        return np.zeros(len(rows), dtype=np.int64), np.zeros(1, dtype=np.int64)
     key = words[:, 0].copy()
     for position in range(1, words.shape[1]):
         for _ in range(2):

@@ -29,6 +29,7 @@ _CLOCK_FORM = re.compile(r"(?:(\d+)(?: days?,? |\.))?(\d+):([0-5]\d):([0-5]\d(?:
 _TWO_FIELDS = re.compile(r"(\d+):([0-5]\d(?:[.,]\d+)?)", re.ASCII)
 _PART = re.compile(r"(\d+(?:[.,]\d+)?) ?([a-z]+)\.?,? ?", re.ASCII)
 _LARGEST = 1e15
+_HEAD = 20_000  # rows, from which to judge the unit
 
 
 def numbers(column: Column, table: Table) -> Floats:
@@ -48,8 +49,11 @@ def _distinct_numbers(column: Column, table: Table) -> Floats:
             if not _is_numeric(example := column.texts[at[0]]):
                 continue
             if re.fullmatch(rf"-?\d+(?:[{point}]\d+)?", example) and is_verbatim(rows[0], example):
-                rows[rows == ord(point)] = ord(".")
-                values[at] = rows.view(f"S{rows.shape[1]}")[:, 0].astype(float)
+                places = [place for place, letter in enumerate(example) if letter.isdigit()]
+                digits = rows.T[places] - np.uint8(ord("0"))
+                whole = np.einsum("ji,j", digits, 10.0 ** np.arange(len(places))[::-1])
+                sign = -1 if example[0] == "-" else 1
+                values[at] = sign * whole / 10.0 ** len(example.partition(point)[2])
                 continue
             for position in at.tolist():
                 if _WELL_FORMED[point].fullmatch(text := column.texts[position]):
@@ -122,14 +126,16 @@ def durations(column: Column, table: Table, spans: list[Floats]) -> tuple[Floats
     bare = _distinct_numbers(column, table)
     stated, paired = np.full((2, len(bare)), np.nan)
     for at in np.flatnonzero(np.isnan(bare)).tolist():
-        if math.isnan(seconds := _stated_seconds(column.texts[at])):
-            paired[at] = _sixtieths(column.texts[at])
-        stated[at] = seconds
-    bare, stated = np.where(np.isnan(paired), bare, paired)[column.codes], stated[column.codes]
+        stated[at] = _stated_seconds(text := column.texts[at])
+        paired[at] = _sixtieths(text) if math.isnan(stated[at]) else math.nan
+    bare = np.where(np.isnan(paired), bare, paired)
     if not (bare > 0).any():
-        return np.where(np.isnan(stated), bare, stated), "units as written"
-    unit, reason = _unit(column, table, bare, spans, two_fields=bool((paired > 0).any()))
-    return np.where(np.isnan(stated), bare * unit, stated), f"in {_unit_name(unit)}, {reason}"
+        return np.where(np.isnan(stated), bare, stated)[column.codes], "units as written"
+    head = bare[column.codes[:_HEAD]]
+    head = head if (head > 0).any() else bare[column.codes]
+    unit, reason = _unit(column, table, head, spans, two_fields=bool((paired > 0).any()))
+    seconds = np.where(np.isnan(stated), bare * unit, stated)
+    return seconds[column.codes], f"in {_unit_name(unit)}, {reason}"
 
 
 def _unit_name(unit: float) -> str:
