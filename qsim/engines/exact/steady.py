@@ -117,7 +117,7 @@ def _iterate(chain: Chain, tolerance: float) -> tuple[Box, Floats, float]:
     step = sparse.csr_array((np.append(chances, -chances), places), (box.size,) * 2)
     step += sparse.eye_array(box.size)
     masses, changes = box.certain(chain.start), [np.inf, 2.0]
-    while not _has_settled(*changes[-2:], tolerance):
+    while not _has_settled(changes[-2], changes[-1], tolerance):
         work = _COST_OF_AN_ENTRY * len(changes) * _POWERS * step.nnz
         limits.check("state_updates", work, "updates", ADVICE)
         before = masses
