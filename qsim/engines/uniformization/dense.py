@@ -9,9 +9,9 @@ from qsim.compiled.lanes import (
     aligned,
     how_many,
     increase,
+    inlined,
     item,
     lane_kernel,
-    lane_step,
     load,
     minimum,
     repeat,
@@ -85,7 +85,7 @@ def _advance(
         store(paths.events, first, events)
 
 
-@lane_step
+@inlined
 def _start(schedule: Schedule, state: _State, level: Lanes, paths: Paths, first: int) -> None:
     for source in range(schedule.bound.shape[1]):
         store(state.size, source * WIDTH, level)
@@ -100,13 +100,13 @@ def _start(schedule: Schedule, state: _State, level: Lanes, paths: Paths, first:
         store(state.delayed, queue * WIDTH, repeat(0.0))
 
 
-@lane_step
+@inlined
 def _count(schedule: Schedule, state: _State, queue: int) -> Lanes:
     serving = (schedule.inlets + 2 * queue) * WIDTH
     return load(state.size, serving) + load(state.size, serving + WIDTH)
 
 
-@lane_step
+@inlined
 def _move(
     schedule: Schedule, cell: int, state: _State, source: Lanes, target: Lanes, elapsed: Lanes
 ) -> Lanes:
@@ -136,7 +136,7 @@ def _move(
     return rate
 
 
-@lane_step
+@inlined
 def _choose(
     schedule: Schedule,
     labels: tuple[Floats, Floats],
@@ -164,7 +164,7 @@ def _choose(
     return source, target
 
 
-@lane_step
+@inlined
 def _block(
     schedule: Schedule, cell: int, station: int, state: _State, source: Lanes, target: Lanes
 ) -> tuple[Lanes, Lanes]:
@@ -190,14 +190,14 @@ def _block(
     return source, where(blocked, NOWHERE, target)
 
 
-@lane_step
+@inlined
 def _changes_state(inlets: int, source: Lanes, target: Lanes) -> Lanes:
     """Whether the target is not the source's own queue, which for an inlet is `NOWHERE`."""
     offset = where(source < inlets, NOWHERE, source - inlets) - 2.0 * target
     return (offset < 0.0) | (offset >= 2.0)
 
 
-@lane_step
+@inlined
 def _finish(schedule: Schedule, state: _State, paths: Paths, first: int) -> None:
     replications = paths.lost.shape[1]
     for row in range(2 * len(schedule.initial)):

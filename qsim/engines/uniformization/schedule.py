@@ -13,7 +13,7 @@ import numpy as np
 
 from qsim.compiled.cubics import cubic
 from qsim.compiled.draws import Words
-from qsim.compiled.lanes import WIDTH, Lanes, item, lane_step, repeat, where
+from qsim.compiled.lanes import WIDTH, Lanes, inlined, item, repeat, where
 from qsim.core import limits
 from qsim.core.arrays import Bools, Floats, Ints
 from qsim.engines.uniformization.cells import cut
@@ -126,7 +126,7 @@ class Paths(NamedTuple):
         return cls(counts, departures, time_spent, lost, held, delayed, present, present[0] * 0)
 
 
-@lane_step
+@inlined
 def channel_rate(terms: Floats, first_term: Ints, channel: int, t: Lanes) -> Lanes:
     """A channel's rate, from one cell's `terms`, at the time `t` since that cell began."""
     first, last = item(first_term, channel), item(first_term, channel + 1) - 1
@@ -139,7 +139,7 @@ def channel_rate(terms: Floats, first_term: Ints, channel: int, t: Lanes) -> Lan
     return where(rate < 0.0, 0.0, rate)
 
 
-@lane_step
+@inlined
 def _three_terms(terms: Floats, first: int, higher: Lanes, t: Lanes) -> Lanes:
     a, b, c = item(terms, first), item(terms, first + 1), item(terms, first + 2)
     return cubic((a, b, c, higher), t)

@@ -16,9 +16,9 @@ from qsim.compiled.lanes import (
     first_lane,
     how_many,
     increase,
+    inlined,
     item,
     lane_kernel,
-    lane_step,
     load,
     repeat,
     store,
@@ -101,7 +101,7 @@ def _advance(schedule: Schedule, keys: Words, levels: Floats, state: _State, pat
             _finish(schedule, state, lane, paths, first + lane)
 
 
-@lane_step
+@inlined
 def _start(schedule: Schedule, state: _State, lane: int, level: float, present: Floats) -> None:
     state.events[lane] = 0.0
     for source in range(state.size.shape[1]):
@@ -114,7 +114,7 @@ def _start(schedule: Schedule, state: _State, lane: int, level: float, present: 
         state.lost[lane, queue] = state.held[lane, queue] = 0.0
 
 
-@lane_step
+@inlined
 def _finish(schedule: Schedule, state: _State, lane: int, paths: Paths, replication: int) -> None:
     paths.events[replication] = state.events[lane]
     for row in range(len(paths.departures)):
@@ -130,13 +130,13 @@ def _finish(schedule: Schedule, state: _State, lane: int, paths: Paths, replicat
         paths.present[queue, replication] = _count(schedule, state.size[lane], queue)
 
 
-@lane_step
+@inlined
 def _count(schedule: Schedule, size: Floats, queue: int) -> float:
     serving = schedule.inlets + 2 * queue
     return float(item(size, serving) + item(size, serving + 1))
 
 
-@lane_step
+@inlined
 def _enter(schedule: Schedule, cell: int, state: _State, lane: int) -> None:
     """Take up a cell's servers and bounds. Summing afresh also keeps rounding from building up."""
     if cell == 0 or schedule.servers_change[cell]:
@@ -161,7 +161,7 @@ def _enter(schedule: Schedule, cell: int, state: _State, lane: int) -> None:
     state.rate[lane] = total
 
 
-@lane_step
+@inlined
 def _step(schedule: Schedule, cell: int, state: _State) -> None:
     """Make the move under each lane's pick.
 
@@ -195,7 +195,7 @@ def _step(schedule: Schedule, cell: int, state: _State) -> None:
         _change(schedule, cell, state, lane, queue, 2.0 * gains - 1.0, t)
 
 
-@lane_step
+@inlined
 def _move(schedule: Schedule, cell: int, state: _State, lane: int, channel: int) -> tuple[int, int]:
     """Count the channel's event, and return the queues that lose and gain a customer by it."""
     source, sizes = item(schedule.source, channel), state.size[lane]
@@ -212,7 +212,7 @@ def _move(schedule: Schedule, cell: int, state: _State, lane: int, channel: int)
     return origin, target
 
 
-@lane_step
+@inlined
 def _channel(schedule: Schedule, cell: int, state: _State, lane: int) -> int:
     """The channel of the lane's leaf under what is left of its pick, or `NOWHERE` if thinned."""
     source, sizes = item(state.place, lane) - state.first_leaf, state.size[lane]
@@ -235,7 +235,7 @@ def _channel(schedule: Schedule, cell: int, state: _State, lane: int) -> int:
     return channel if how_many(pick - floor < rate) else NOWHERE
 
 
-@lane_step
+@inlined
 def _full(schedule: Schedule, cell: int, sizes: Floats, origin: int, target: int) -> bool:
     """Whether the move enters a station that has no room."""
     station = item(schedule.station, target)
@@ -246,7 +246,7 @@ def _full(schedule: Schedule, cell: int, sizes: Floats, origin: int, target: int
     return is_full(present, item(schedule.capacity[cell], station)) and not start <= origin < stop
 
 
-@lane_step
+@inlined
 def _change(
     schedule: Schedule, cell: int, state: _State, lane: int, queue: int, change: float, t: float
 ) -> None:
@@ -264,7 +264,7 @@ def _change(
     _resize(schedule, cell, state, lane, source, change, t)
 
 
-@lane_step
+@inlined
 def _assign_servers(
     schedule: Schedule,
     cell: int,
@@ -287,7 +287,7 @@ def _assign_servers(
                 _resize(schedule, cell, state, lane, source, size - item(sizes, source), t)
 
 
-@lane_step
+@inlined
 def _resize(
     schedule: Schedule, cell: int, state: _State, lane: int, source: int, change: float, t: float
 ) -> None:
