@@ -14,11 +14,14 @@ import qsim
 from benchmarks.measure import Figure, race
 
 _TIMES = ["arrival", "answered", "ended"]
+# On Linux ru_maxrss starts from the parent's peak, and VmHWM does not.
 _PEAK = """
-import resource, sys, qsim
+import re, resource, sys, qsim
 qsim.fit(sys.argv[1])
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(peak * (1 if sys.platform == "darwin" else 1024))
+if sys.platform == "linux":
+    print(1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
+else:
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
 
 
