@@ -13,8 +13,8 @@ from qsim import Distribution, Study
 from qsim.kit import Floats, Ints, Network, check_limit, kernel
 
 GENERAL = frozenset({"general-service", "general-patience", "changing-mean", "finish"})
-_FEWEST_STEPS, _MOST_STEPS, _STEPS_A_SERVICE = 2_000, 40_000, 20
-_LEVELS = 1 / (1 + np.exp(np.linspace(-14, 12, 1500)))
+_FEWEST_STEPS, _MOST_STEPS, _STEPS_A_SERVICE = 2_000, 40_000, 10
+_LEVELS = 1 / (1 + np.exp(np.linspace(-14, 10, 1500)))
 _RULES = {"resume": 0, "restart": 1, "finish": 2}
 _EXPONENTIAL = Distribution("exponential", mean=1)
 

@@ -25,8 +25,8 @@ from qsim.kit import Floats, Ints, check_limit
 _LEAST_SAMPLES = 24  # of arrivals that are followed to the end, for the totals
 _COARSER = 16  # the tolerance for following an arrival, whose solution is short and only decays
 _PIECES = 4096
-_MOST_ROUNDS = 400
-_SETTLED = 1e-6
+_MOST_ROUNDS, _MOST_WORK = 400, 300_000_000
+_SETTLED, _NOISE = 1e-6, 5e-5  # changes in a distribution over one round
 
 
 class Solution(NamedTuple):
@@ -132,10 +132,11 @@ class _Solver:
             after = self.arrays.state[NOW, :-1, :, P] * self._kept()
             after[:, : before.shape[1]] -= before
             earlier, change = change, np.abs(after).sum(axis=1).max()
-            if earlier < change and earlier < 0.003 and not circles:  # it has begun to oscillate
-                run.longest = max(min(run.longest, run.taken) / 4, run.spacing)
-            if change < (1e-4 if circles else _SETTLED) or run.steps > 50_000:
+            oscillates = earlier < change and earlier < 0.003
+            if change < (_NOISE if circles or oscillates else _SETTLED) or run.work > _MOST_WORK:
                 break
+            if oscillates and not circles:
+                run.longest = max(min(run.longest, run.taken) / 4, run.spacing)
         latest = stations["sums"][:, records.HALVES]
         stations["sums"][:, NOW] = latest / run.taken
         stations["updated"] -= run.time
