@@ -69,6 +69,8 @@ def regress(
             if first <= other <= count:
                 continue
             busy, served, fed = station.busy_slope * covariance[count, other], 0.0, 0.0
+            for k in range(station.phases):  # these add up to 0, but `step` does not keep that
+                busy -= covariance[first + k, other]
             for k in range(station.phases):
                 amount = station.speed * (covariance[first + k, other] + station.start[k] * busy)
                 drift[first + k, other] = fed - station.rate[k] * amount
@@ -100,12 +102,13 @@ def regress(
         for other in range(len(covariance)):
             if not first <= other <= count:
                 drift[count, other] += refusing * covariance[count, other]
-        # The diagonal holds a bound on each variable's rate of decay, for `step`.
+        # The diagonal holds the damping for `step`. A long step moves a change on by about one
+        # phase, and the count's feedback through them would oscillate unless it were as slow.
+        serving = station.phases / station.mean_service
         for k in range(station.phases):
             drift[first + k, first + k] = station.speed * station.rate[k]
-        draining = abs(station.busy_slope) / station.mean_service + abs(station.abandon_slope)
-        for k in range(station.phases):
-            draining += abs(station.busy_slope) * station.speed * station.exit[k] * station.start[k]
+            serving += station.speed * station.exit[k] * station.start[k] * (station.phases > 1)
+        draining = abs(station.busy_slope) * serving + abs(station.abandon_slope)
         drift[count, count] = draining + abs(refusing)
 
 
