@@ -53,9 +53,9 @@ def solve_instants(study: Study, inflow: Floats | None = None) -> Estimates:
     mean, variance = metrics.pop("mean"), metrics.pop("variance")
     estimates.add_moments(mean, variance[..., None] * np.eye(len(study.queues)))
     for metric, values in metrics.items():
-        for queue, column in zip(study.queues, values.T, strict=True):
-            if queue.has_room_limit or metric not in ("blocking_probability", "full_probability"):
-                estimates.add(metric, column, queue.name)
+        for own, column in zip(study.queues, values.T, strict=True):
+            if own.has_room_limit or metric not in ("blocking_probability", "full_probability"):
+                estimates.add(metric, column, own.name)
     return estimates
 
 

@@ -54,7 +54,7 @@ def _doubt(estimates: Estimates, cause: str) -> None:
 
 def _tightly_coupled(estimates: Estimates, solution: Solution) -> list[str]:
     names = estimates.study.queue_names
-    variances = np.array([estimates.series[name, "variance", ""].value for name in names])
+    variances = np.array([s.value for key, s in estimates.series.items() if key[1] == "variance"])
     spread = np.sqrt(variances.mean(axis=1) + 1e-12)
     tight = np.abs(solution.covariances).mean(axis=0) > _TIGHT * np.outer(spread, spread)
     if len(names) > 1:

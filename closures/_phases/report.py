@@ -130,7 +130,7 @@ def _shares(parts: Floats, wholes: Floats) -> Floats:
     """The mean of a ratio at the two ends of each period, or its value at the one that has it."""
     known = wholes > 1e-9
     ratios = np.where(known, parts, 0.0) / np.where(known, wholes, 1.0)
-    return _middles(ratios) / np.maximum(_middles(known * 1.0), 0.5)
+    return _middles(ratios) / np.maximum(_middles(known.astype(float)), 0.5)
 
 
 def _steady_sums(study: Study, number: int, sample: Record) -> Sums:
