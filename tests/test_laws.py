@@ -22,8 +22,6 @@ LIMIT = 4.8  # standard errors, which allows for some 20,000 comparisons
 APPROXIMATION = 0.02  # for `marginal`, whose customers are followed through approximate rates
 MOMENTS = "variance", "skewness", "kurtosis", "covariance"
 MET = "delay_probability", "blocking_probability", "abandon_probability", "service_level"
-OFF_UNWARNED = {("overflow", 0), ("rooms", 0), ("balking", 0)}
-"""Models on which `marginal` with a general law misses by more than that, and does not warn."""
 
 models = pytest.mark.parametrize(("kind", "seed"), [(k, s) for k in KINDS for s in SEEDS])
 
@@ -240,11 +238,8 @@ def test_the_simulators_agree_with_exact_and_a_gamma_law_with_an_exponential(kin
 
 
 @models
-def test_marginal_gives_a_gamma_law_what_it_gives_an_exponential(kind, seed, request):
+def test_marginal_gives_a_gamma_law_what_it_gives_an_exponential(kind, seed):
     """With a warning, the result has said that it may be off."""
-    if (kind, seed) in OFF_UNWARNED:
-        reason = "with phases, stations are coupled only through their means and covariances"
-        request.applymarker(pytest.mark.xfail(reason=reason))
     plain, gamma = (solve("marginal", kind, seed, "time", flag) for flag in (False, True))
     for key in gamma.series.keys() & plain.series.keys() if gamma and not gamma.warnings else ():
         if key.metric not in ("skewness", "kurtosis"):

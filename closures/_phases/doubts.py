@@ -4,10 +4,12 @@ import numpy as np
 
 from closures._phases.solver import Solution
 from qsim import Estimates
+from qsim.kit import Bools
 
 _SOME_DELAY = 0.05
 _VARIABLE_SERVICE, _REGULAR_PATIENCE = 3.0, 0.05  # squared coefficients of variation
 _TIGHT, _CIRCLING = 0.35, 0.85  # a correlation, and the chance of going round a loop again
+_FEW_SERVERS, _MUCH_ROUTED = 3, 0.05
 _UNLIKE_POISSON = 0.09  # a flow's covariance with the count over its mean, for one server
 
 
@@ -18,6 +20,7 @@ def add_doubts(estimates: Estimates, solution: Solution) -> None:
     covariances = np.abs(solution.samples["covariance"]).sum(axis=0)
     servers = study.network.at(np.nan_to_num(study.points)).servers.mean(axis=0)
     irregular = covariances / np.maximum(servers, 1) ** 0.25 > _UNLIKE_POISSON * inflows + 1e-12
+    irregular |= (servers <= _FEW_SERVERS) & _fed_unevenly(estimates, solution)
     for queue, delay, unlike in zip(study.queues, delays, irregular, strict=True):
         if fit := fits.get(queue.name):
             quality = (
@@ -50,6 +53,18 @@ def _doubt(estimates: Estimates, cause: str) -> None:
     estimates.warn(
         f"{cause}, so variances and waits may be off by more than 5%; check with a simulator"
     )
+
+
+def _fed_unevenly(estimates: Estimates, solution: Solution) -> Bools:
+    """The stations that get much of their inflow by overflow, or from one that turns some away."""
+    study, network = estimates.study, estimates.study.network
+    limited = np.array([queue.has_room_limit or bool(queue.balk) for queue in study.queues])
+    uneven = limited[network.route_source] | network.route_after_abandon
+    uneven &= network.route_source != network.route_target
+    routed = solution.samples["inflow"].mean(axis=0)
+    outside = network.at(np.nan_to_num(study.points)).arrival_rate.mean(axis=0)
+    fed = np.isin(np.arange(len(routed)), network.route_target[uneven])
+    return fed & (routed > _MUCH_ROUTED * (routed + outside))
 
 
 def _tightly_coupled(estimates: Estimates, solution: Solution) -> list[str]:

@@ -48,7 +48,8 @@ def estimate(study: Study, tolerance: float) -> Estimates:
             shares["service_level"] = seen["answered"]
         metrics = count_moments(table, counts)
         metrics |= {name: np.clip(share, 0, 1) for name, share in shares.items()}
-        metrics["variance"] = np.maximum(metrics["variance"], 0)
+        for name in ("mean", "variance"):  # extrapolation can overshoot as a station empties
+            metrics[name] = np.maximum(metrics[name], 0)
         metrics["busy"] = np.clip(seen["busy"], 0, metrics["mean"])
         metrics["waiting"] = np.maximum(metrics["mean"] - metrics["busy"], 0)
         metrics["wait_mean"] = np.maximum(seen["wait"], 0) / admitted
@@ -101,7 +102,7 @@ def _sums_over_time(study: Study, number: int, samples: Record) -> Sums:
     spans = late - np.where(np.isinf(early), 0.0, early)
     sums = _sums(study, number, amounts, (times[1:] + times[:-1]) / 2, spans)
     first, last = samples[0], samples[-1]
-    sums["present"] = last.present
+    sums["present"] = max(last.present, 0.0)
     with np.errstate(invalid="ignore"):
         wait = sums["waiting"] + last.remaining_wait - first.remaining_wait
     sums["wait"] = np.inf if np.isnan(wait) else max(wait, 0.0)
