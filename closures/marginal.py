@@ -51,6 +51,9 @@ class Marginal(qsim.Closure):
         others = [FEATURES[name] for name in _ONLY_MARKOVIAN if name in study.features & self.fits]
         if general and others:
             return f"it does not handle {others[0]} together with {general[0]}"
+        returns = (q for q in study.queues if q.name in (*q.after_service, *q.after_abandon))
+        if general and any(queue.balk for queue in returns):
+            return f"it does not handle balking on a return to the same queue with {general[0]}"
         if any(queue.service and math.isinf(queue.service.scv) for queue in study.queues):
             return "it needs service times with a finite variance"
         return super().refusal(study)

@@ -260,6 +260,12 @@ def test_it_warns_of_a_regular_flow_into_a_small_station():
         qsim.run(study, "marginal")
 
 
+def test_it_refuses_balking_on_a_return_to_the_same_queue():
+    keys = {"service": law("gamma", 1, 2), "balk": [0.5], "after_service": {"desk": 0.2}}
+    with pytest.raises(qsim.DoesNotFitError, match="balking on a return"):
+        qsim.run(desk(servers=2, arrival_rate=1, **keys), "marginal")
+
+
 def test_it_refuses_classes_with_general_service():
     low = {"priority": 2, "arrival_rate": 1, "service": law("gamma", 1, 2)}
     study = desk(
