@@ -56,7 +56,9 @@ def priority(servers: int, queues: list[Keys]) -> Keys:
 
 def random_study(seed: int, classes: tuple[int, ...], when_full: str = "") -> qsim.Study:
     """Small stations with these numbers of classes, in a line with random further routes."""
-    random, stations, queues = np.random.default_rng(seed), {}, {}
+    random = np.random.default_rng(seed)
+    stations: dict[str, Keys] = {}
+    queues: dict[str, Keys] = {}
     for number, count in enumerate(classes):
         name, servers = f"s{number}", int(random.choice([1, 2, 3, 5, 10][: 7 - sum(classes)]))
         own = [random_queue(random, servers / count) for _ in range(count)]

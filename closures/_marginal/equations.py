@@ -82,8 +82,7 @@ class Equations:
         inflows: dict[int, list[Route]] = {}
         for route in self.crossing:
             self._cross(route)
-            source, target = (self.queues[end].form.station for end in route[:2])
-            if source != target:
+            if len({self.queues[end].form.station for end in route[:2]}) > 1:
                 inflows.setdefault(route.target, []).append(route)
         for q in range(len(self.queues)):
             self._own_events(q, inflows.get(q, []))

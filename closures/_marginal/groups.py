@@ -232,7 +232,7 @@ def _axes(study: Study) -> Iterator[Axis]:
     servers = cubics[:, network.servers, 0]
     capacity = (servers + cubics[:, network.room, 0]).max(axis=0)
     backlog = np.bincount(network.station, network.initial)[network.station]
-    fed = cubics[:, network.arrival].any(axis=(0, 2))
+    fed = np.array(cubics[:, network.arrival].any(axis=(0, 2)))
     fed[network.route_target] = True
     ceilings = np.where(fed, np.maximum(capacity, backlog), network.initial).tolist()
     known = zip(study.queues, ceilings, servers.max(axis=0).tolist(), strict=True)

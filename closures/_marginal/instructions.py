@@ -138,11 +138,11 @@ def _sweep(m: Floats, x: int, up: int, down: int, pivot: int, h: float, n: int, 
             m[x + s + 1], share = carried * second, h * m[up + s + 1] * second
         carried = falling = 0.0
         for k in range(pairs):
-            s = np.uint64(2 * (pairs - 1 - k))
-            own, share = m[x + s + _ONE], falling * m[pivot + s + _ONE]
-            passed, falling = h * m[down + s + _ONE] * m[pivot + s], h * m[down + s]
-            m[x + s + _ONE] = own + share * carried
-            m[x + s] = carried = (m[x + s] + passed * own) + (passed * share) * carried
+            u = np.uint64(2 * (pairs - 1 - k))
+            own, share = m[x + u + _ONE], falling * m[pivot + u + _ONE]
+            passed, falling = h * m[down + u + _ONE] * m[pivot + u], h * m[down + u]
+            m[x + u + _ONE] = own + share * carried
+            m[x + u] = carried = (m[x + u] + passed * own) + (passed * share) * carried
         return
     for s in range(d):
         m[x + s] *= m[pivot + s]

@@ -100,9 +100,8 @@ def _freeze(equations: Equations, frozen: Frozen) -> list[tuple[Vector, Vector, 
     if equations.coupled:
         square = equations.between.length
         both = program.vector(square)
-        count = len(equations.queues)
-        for q in range(count):
-            program.affine(decay, 1.0, decay.part(q), both.part(q * count, equations.row))
+        for q in range(size := len(equations.queues)):
+            program.affine(decay, 1.0, decay.part(q), both.part(q * size, equations.row))
         matrices.append((equations.change, both, program.vector(square), square))
     return matrices
 

@@ -12,7 +12,7 @@ from closures._marginal.readings import Record
 from closures._marginal.report import report
 from closures._marginal.solver import Solver, TooManyStatesError, check_effort
 from closures._marginal.steady import settle
-from qsim import Estimates, LimitError, Study
+from qsim import Estimates, LimitError, MethodError, Study
 
 Stations = frozenset[int]
 
@@ -67,7 +67,7 @@ def solve(study: Study, tolerance: float, states: int) -> Estimates:
             if error.stations not in plan - joined:
                 break
             too_large.append(error.stations)
-        except LimitError:
+        except (LimitError, MethodError):
             break
     estimates = Estimates(study)
     report(estimates, best.record)

@@ -164,5 +164,5 @@ def _quadrature(
     piece = np.append(np.flatnonzero(~varies), np.flatnonzero(varies).repeat(len(_GAUSS)))
     offsets = np.append(np.zeros((~varies).sum()), np.tile(_GAUSS, varies.sum()))
     shares = lengths / np.diff(spans)[span] / np.where(varies, len(_GAUSS), 1)
-    first, values = admitted.rows(span[piece])
-    return starts[piece] + offsets * lengths[piece], CountTable(first, values * shares[piece, None])
+    lows, values = admitted.rows(span[piece])
+    return starts[piece] + offsets * lengths[piece], CountTable(lows, values * shares[piece, None])
