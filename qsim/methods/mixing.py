@@ -151,7 +151,8 @@ def _mix_totals(parts: Sequence[Estimates], levels: Floats, weights: Floats) -> 
         arrived = stack(Key(queue, "arrived"), levels)
         admitted = arrived - stack(Key(queue, "lost"), 0.0)
         if metric == "wait_served_mean":
-            return stack(Key(queue, "served"), admitted)
+            gave_up = stack(Key(queue, "abandon_probability"), 0.0)
+            return admitted - gave_up * customers(queue, "abandon_probability")
         if parts[0].metric(metric).is_duration:
             return admitted
         # Attempts that a full station holds back count in a probability, but not in `arrived`.
