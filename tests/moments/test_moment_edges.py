@@ -70,8 +70,8 @@ def test_a_station_that_nobody_visits_stays_empty(method):
 
 @pytest.mark.parametrize("method", ["gva", "gck", "sampled"])
 def test_a_stiff_station_ends_where_a_slow_one_settles(method):
-    def settled(pace, horizon):
-        rates = {"service_rate": pace, "abandon_rate": pace / 2, "arrival_rate": 9 * pace}
+    def settled(speed, horizon):
+        rates = {"service_rate": speed, "abandon_rate": speed / 2, "arrival_rate": 9 * speed}
         servers = {"at": [0, horizon / 2], "values": [14, 10]}
         return qsim.run(station(horizon, servers=servers, **rates), method).values("variance")[-1]
 
