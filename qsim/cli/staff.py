@@ -81,7 +81,7 @@ def staff(
     ] = None,
     time_limit: Annotated[
         str, typer.Option(metavar="SECONDS", help="When the integer program stops.")
-    ] = "120",
+    ] = "600",
     method: Annotated[
         str | None,
         typer.Option(

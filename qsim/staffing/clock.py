@@ -105,6 +105,16 @@ class Clock:
             return f"Day {self.day_of(t) + 1} " * (days > 1) + self.plain(t)
         return f"Week {self.day_of(t) // 7 + 1} " * (days > 7) + self.plain(t)
 
+    def ticks(self, most: int) -> list[float]:
+        """Round times of day within the horizon, for an axis."""
+        end, minutes = self.study.end, (1, 5, 15, 30, 60, 120, 180, 360, 720, 1440)
+        steps = [self.day * length / 1440 for length in minutes]
+        step = next(
+            (x for x in steps if end <= most * x), self.day * math.ceil(end / most / self.day)
+        )
+        first = math.ceil(-self.midnight / step - 1e-9)
+        return [t for n in range(most + 1) if (t := self.midnight + (first + n) * step) <= end]
+
     def readable_unit(self, length: float) -> tuple[str, float]:
         """A unit that suits durations of about this length, and how many make the study's unit."""
         if self.unit is None:

@@ -22,6 +22,7 @@ _PARTS_PER_SERVICE = 2
 _FEWEST_POINTS, _MOST_POINTS = 200, 1200  # over the horizon, unless two an interval come to more
 # A long horizon gets more, to resolve the few service times that follow a step in the servers.
 _PARTS_AFTER_A_STEP, _MOST_IN_A_WEEK = 12, 4100
+_GRADED_PARTS, _GRADING = 6, 1.6
 _COARSE_POINTS = 96  # where they measure only the occupancy
 
 
@@ -122,9 +123,8 @@ class Horizon:
             stays[queue.station] = max(stays.get(queue.station, 0.0), stay)
         return float(sum(stays.values()))
 
-    def staffed(self, study: Study, servers: Ints) -> Study:
-        """`study` with these servers."""
-        changes: dict[str, object] = {}
+    def staffed(self, study: Study, servers: Ints, **changes: object) -> Study:
+        """`study` with these servers, and any other changes."""
         for pool, row in zip(self.pools, servers, strict=True):
             starts = np.append(True, np.diff(row) != 0)
             steps: dict[str, Any] = {"at": self.edges[:-1][starts], "values": row[starts]}
@@ -193,6 +193,12 @@ def is_repeating(study: Study, pools: Sequence[str], wanted: bool | None) -> boo
     return not changing
 
 
+def is_costly(study: Study) -> bool:
+    """Whether a closure must solve the model many times over, or follow phases of service."""
+    general = study.features & {"general-service", "general-patience", "changing-mean"}
+    return bool(study.level or general)
+
+
 def _has_period(curve: Curve, period: float) -> bool:
     if curve.constant is not None:
         return True
@@ -214,7 +220,11 @@ def _cuts(study: Study, edges: Floats, coarse: bool) -> Floats:
     fewest = min(_PARTS_PER_SERVICE * fastest * study.end, _MOST_IN_A_WEEK) // count
     parts = max(math.ceil(points / count), int(min(fewest, _PARTS_AFTER_A_STEP)), 2)
     parts = max(math.ceil(_COARSE_POINTS / count), 2) if coarse else parts
-    even = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(parts) / parts
+    shares = np.arange(parts) / parts
+    fewer = max(math.ceil(_FEWEST_POINTS / count), _GRADED_PARTS)
+    if is_costly(study) and fewer < parts and not coarse:  # shortest just after the servers change
+        shares = (np.arange(fewer) / fewer) ** _GRADING
+    even = edges[:-1, None] + np.diff(edges)[:, None] * shares
     if coarse:
         return np.append(tidy(even.ravel()), edges[-1])
     # The service level jumps for those who arrive just in time for the next interval's servers.

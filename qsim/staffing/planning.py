@@ -59,7 +59,7 @@ def staff(
     minimum: int = 0,
     maximum: int | None = None,
     shrinkage: CurveLike = 0.0,
-    time_limit: float = 120.0,
+    time_limit: float = 600.0,
     replications: int | None = None,
     seed: int | None = None,
     jobs: int | None = None,
@@ -163,7 +163,7 @@ def staff(
     if existing and existing.is_roster:
         ours = ours._replace(rostered=existing.people(horizon, wraps), crews=existing.crews)
     notes = [*(existing.notes if existing else ())]
-    outcome = Outcome(goals, found, supply, ours, erlang, lost_time, bounds, notes)
+    outcome = Outcome(goals, found, supply, ours, erlang, needed, lost_time, bounds, notes)
     schedule = dataclasses.replace(
         assemble(outcome),
         simulator=verifier.simulator.name,

@@ -32,6 +32,7 @@ from qsim.staffing.performance import (
 )
 
 _NEGLIGIBLE = 1e-15  # the weight of an imagined customer, which must not affect the overall value
+_RARE = 5e-4  # of a target, or of what it leaves
 _STEPS_TO_A_PERCENTILE = (0.2, 0.5, 1.0)
 
 
@@ -47,7 +48,7 @@ def predict(
     An interval with a backlog but no arrivals has the values of a customer who might come.
     A goal's metric that the method lacks is refused, unless it may and can be `approximate`d.
     """
-    study = horizon.staffed(horizon.measured, servers)
+    study = horizon.staffed(horizon.measured, servers, **_likely_levels(horizon, goals))
     table = _Table(horizon, run(study), approximate)
     arrivals = horizon.outside + table.routed()
     for station in study.stations:
@@ -95,6 +96,22 @@ def predict(
             found.series[name] = Series(np.where(weights > 0, ratio.values[:, 0] / weights, np.nan))
         found.weights[name] = weights
     return found
+
+
+def _likely_levels(horizon: Horizon, goals: Sequence[Goal]) -> dict[str, object]:
+    """The demand level as a Gauss rule without its highest nodes.
+
+    They take the longest to solve, and are too rare to move a share of the customers.
+    """
+    level = horizon.study.level
+    if level is None or any(goal.metric == WAIT for goal in goals):
+        return {}
+    stays = 1 / np.maximum(horizon.rates.service_rate, 1 / horizon.edges[-1])
+    load = (horizon.outside / horizon.widths[:, None] * stays).max(axis=0).sum()
+    levels, weights = level.quadrature(int(np.clip(np.ceil(5 + 5 * level.scv * load), 7, 64)))
+    rare = _RARE * min(min(goal.target, 1 - goal.target) for goal in goals)
+    kept = np.cumsum((levels * weights)[::-1])[::-1] > rare * level.mean
+    return {"demand_level": {"dist": "empirical", "values": levels[kept], "weights": weights[kept]}}
 
 
 class _Table:

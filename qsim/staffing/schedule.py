@@ -12,6 +12,7 @@ from qsim.core import files
 from qsim.core.errors import InputError, brief, suggest
 from qsim.model.study import Study
 from qsim.results import plotting, tables
+from qsim.staffing.clock import Clock
 from qsim.staffing.goals import LABELS
 from qsim.staffing.output.outcome import BASELINE
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OURS, _THEIRS = "#1f6fb4", "#e08214"
-_MOST_DRAWN = 6
+_MOST_DRAWN, _MOST_TICKS = 6, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +148,10 @@ class Schedule:
         elif self.shrinkage:
             ax.stairs(rows["rostered"], edges, baseline=None, color=_OURS, ls=":", label="rostered")
         ax.set_xlabel(plotting.axis_label(self.study))
+        if (clock := Clock(self.study)).start:
+            ticks = clock.ticks(_MOST_TICKS)
+            ax.set_xticks(ticks, [clock.label(t).replace(" ", "\n") for t in ticks])
+            ax.set_xlabel("")
 
     def __repr__(self) -> str:
         stations, flags = self.table["queue"].unique(), f", {len(self.warnings)} warning(s)"

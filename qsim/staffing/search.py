@@ -23,6 +23,7 @@ class Effort(NamedTuple):
 
 
 THOROUGH = Effort(approaches=20, trims=6)
+MODERATE = Effort(approaches=10, trims=2)
 FRUGAL = Effort(approaches=6, trims=1)
 
 

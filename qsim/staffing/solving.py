@@ -11,7 +11,7 @@ from qsim.core.arrays import Ints
 from qsim.core.errors import InputError
 from qsim.replication import parallel
 from qsim.staffing import search, verifying
-from qsim.staffing.horizon import Horizon
+from qsim.staffing.horizon import Horizon, is_costly
 from qsim.staffing.performance import Performance
 from qsim.staffing.rosters.optimising import Optimiser, Optimum
 from qsim.staffing.rosters.supply import Supply
@@ -82,7 +82,8 @@ def finder(supply: Supply, seconds: float, cover: Ints | None) -> Callable[..., 
     def by_interval(trials: Trials, start: Solution) -> Solution:
         reach, high = np.round(trials.reach()).astype(np.int64), int(min(supply.high, 10**7))
         low, repeats = int(supply.low.max()), trials.horizon.repeats
-        effort = search.FRUGAL if trials.simulated else search.THOROUGH
+        effort = search.MODERATE if is_costly(trials.horizon.study) else search.THOROUGH
+        effort = search.FRUGAL if trials.simulated else effort
         return Solution(
             search.Search(trials.shortfall, reach, low, high, repeats).run(start.servers, effort)
         )

@@ -52,7 +52,7 @@ def test_the_report_states_its_assumptions_and_draws_the_roster(planned, folder,
     for text in (NAME, SHIFT, "80% within 20 s overall", "2 min on average", "5 min on average"):
         assert text in report.text
     assert report.legend(2) == [SHIFT, "break"]
-    assert report.values("marginal")[1][:8] == planned.table["servers"].tolist()
+    assert report.values("This plan")[1][:8] == planned.table["servers"].tolist()
     report.check()
 
 

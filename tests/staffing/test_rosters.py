@@ -172,6 +172,7 @@ def test_the_cover_is_the_cheapest_that_has_erlang_c_s_servers():
     ]
     rule = optimize.LinearConstraint(np.transpose(patterns), lb=needed)
     people = optimize.milp(np.ones(len(patterns)), constraints=rule, integrality=1).fun
+    assert (schedule.table["erlang_c_required"] == needed).all()
     assert schedule.erlang_c_shifts["people"].sum() == round(people)
     assert (at_work(schedule.erlang_c_shifts, times) >= needed).all()
     assert schedule.table["predicted"].min() >= 0.8
@@ -184,9 +185,10 @@ def test_a_night_shift_runs_across_the_end_of_the_week():
         "day": {"length": "8 h", "every": "8 h", "earliest": "06:00", "latest": "14:00"},
         "office": {"length": "8 h", "earliest": "08:00", "latest": "08:00", "days": ["Tue"]},
     }
-    schedule = qsim.staff(week, service_level=0.8, shifts=shifts, interval="2 h", **QUICK)
+    schedule = qsim.staff(week, service_level=0.8, shifts=shifts, interval="1 h", **QUICK)
     roster, times = schedule.shifts, schedule.table["start"].to_numpy()
     assert schedule.repeats and not schedule.unmet
+    assert schedule.shifts["cost"].sum() <= schedule.erlang_c_shifts["cost"].sum()
     assert roster["end"].max() == 7 * 1440 + 360
     assert set(roster.query("shift == 'office'")["start"]) <= {1440 + 480}
     assert (at_work(roster, times, period=7 * 1440) == schedule.table["servers"]).all()

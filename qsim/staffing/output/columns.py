@@ -8,6 +8,7 @@ import numpy as np
 
 from qsim.staffing.clock import Clock
 from qsim.staffing.goals import ABANDON, DELAY, LABELS, OCCUPANCY, SERVICE_LEVEL, WAIT
+from qsim.staffing.output.outcome import BASELINE, GIVEN
 from qsim.staffing.performance import LOST
 
 if TYPE_CHECKING:
@@ -41,6 +42,11 @@ class Column(NamedTuple):
 
 def text_rows(columns: Sequence[Column]) -> list[tuple[str, ...]]:
     return list(zip(*(column.texts() for column in columns), strict=True))
+
+
+def own_name(schedule: "Schedule") -> str:
+    """What the schedule is called beside Erlang C's."""
+    return "Given" if schedule.method == GIVEN else "This plan"
 
 
 def wait_unit(schedule: "Schedule") -> tuple[str, float]:
@@ -90,7 +96,12 @@ def summary_columns(schedule: "Schedule") -> list[Column]:
     rows, timed = groups.head(1), schedule.study.over == "time"
     hours = "hours" if schedule.study.time_unit else "time"
     columns = [Column("Queue", list(rows["queue"]))] * (rows["queue"].nunique() > 1)
-    columns.append(Column("Schedule", list(rows["schedule"])))
+    columns.append(
+        Column(
+            "Schedule",
+            [name if name == BASELINE else own_name(schedule) for name in rows["schedule"]],
+        )
+    )
     if "paid_hours" in rows:
         columns += [Column("People", list(rows["people"]), ",.0f")]
         columns += [_amounts(f"Paid {hours}", rows["paid_hours"])]
@@ -152,7 +163,7 @@ def time_of_day(clock: Clock, t: float) -> str:
 
 
 def method_line(schedule: "Schedule") -> str:
-    planned = "" if "Evaluated" in schedule.assumptions else f"planned with {schedule.method}; "
+    planned = "" if schedule.method == GIVEN else f"planned with {schedule.method}; "
     gap = "" if schedule.gap is None else f"gap to the best bound {schedule.gap:.2%}; "
     return (
         f"{planned}{gap}{'verified' if planned else 'simulated'} by {schedule.replications:,} "

@@ -33,6 +33,8 @@ class Outcome:
     supply: Supply
     ours: Checked
     erlang: Checked
+    erlang_needs: Ints
+    """The servers that Erlang C asks for, which with shifts its roster covers."""
     shrinkage: Floats
     bounds: tuple[int, float]
     source: Sequence[str]

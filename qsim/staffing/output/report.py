@@ -67,7 +67,7 @@ def _table(report: Page, shown: Sequence[columns.Column]) -> None:
 
 
 def _charts(schedule: "Schedule", rows: "pd.DataFrame") -> list[Chart]:
-    first, name = rows.iloc[0], schedule.method
+    first, name = rows.iloc[0], columns.own_name(schedule)
     unit, factor = columns.wait_unit(schedule) if first["metric"] == WAIT else ("", 1.0)
     label = LABELS[first["metric"]]
     y = Axis(label + f" ({unit})" * bool(unit), percent=first["metric"] != WAIT)
@@ -105,11 +105,12 @@ def _roster_charts(schedule: "Schedule", roster: "pd.DataFrame") -> dict[tuple[s
     clock, charts = Clock(schedule.study), dict[tuple[str, ...], Chart]()
     days = [clock.label(t).rpartition(" ")[0] for t in roster["start"]]
     for (queue, day), rows in roster.assign(day=days).groupby(["queue", "day"], sort=False):
-        names = [
-            f"{n}. {row.people} × {columns.time_of_day(clock, row.start)} to "
-            f"{columns.time_of_day(clock, row.end)}"
-            for n, row in enumerate(rows.itertuples(), 1)
-        ]
+        starts, ends = (
+            [columns.time_of_day(clock, t) for t in rows[end]] for end in ("start", "end")
+        )
+        names = [f"{a} to {b} (×{n})" for a, b, n in zip(starts, ends, rows["people"], strict=True)]
+        # Rows of a chart are told apart by their names.
+        names = [name + "\u200b" * names[:n].count(name) for n, name in enumerate(names)]
         traces = [
             Trace(shift or "on duty", own["start"], own["name"], "spans", high=own["end"])
             for shift, own in rows.assign(name=names).groupby("shift", sort=False)
@@ -120,7 +121,7 @@ def _roster_charts(schedule: "Schedule", roster: "pd.DataFrame") -> dict[tuple[s
             for b in columns.breaks_in(text)
         ]
         if pauses:
-            who, starts, ends = zip(*pauses, strict=True)
-            traces.append(Trace("break", starts, who, "spans", high=ends, colour=_BREAK_COLOUR))
+            who, leaves, returns = zip(*pauses, strict=True)
+            traces.append(Trace("break", leaves, who, "spans", high=returns, colour=_BREAK_COLOUR))
         charts[queue, day] = Chart("People on each shift", traces, time_axis(schedule.study))
     return charts

@@ -78,6 +78,8 @@ def _goal_rows(outcome: Outcome, goal: Goal, holds: Bools, theirs: Bools) -> pd.
     }
     if horizon.study.starts_at:
         columns["clock"] = [horizon.clock.plain(t) for t in horizon.edges[:-1]]
+    if erlang.crews is not None:
+        columns["erlang_c_required"] = outcome.at(goal.station, outcome.erlang_needs)
     if any(goal.overall for goal in outcome.goals):
         columns["floor"] = goal.limit
     return pd.DataFrame(columns | dict(_reported(outcome, goal.station)))

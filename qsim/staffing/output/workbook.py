@@ -23,7 +23,7 @@ _FORMATS = {
     ".3f": ("0.000", 3),
     ".1%": ("0.0%", 3),
 }
-_BOLD, _BAD = Font(bold=True), Font(bold=True, color="B3261E")
+_BOLD, _BAD = Font("Calibri", 11, b=True), Font("Calibri", 11, b=True, color="B3261E")
 _HEADING = PatternFill("solid", fgColor="E4EAF1")
 _WIDEST, _LINE = 45, 15  # characters; points
 
@@ -47,7 +47,7 @@ def write(schedule: "Schedule", path: files.PathLike) -> None:
 
 def _summary(sheet: Any, schedule: "Schedule") -> None:
     sheet.title, shown = "Summary", columns.summary_columns(schedule)
-    _put(sheet.cell(1, 1), schedule.study.name or "Staffing").font = Font(bold=True, size=14)
+    _put(sheet.cell(1, 1), schedule.study.name or "Staffing").font = Font("Calibri", 14, b=True)
     _table(sheet, shown, 3)
     sheet.column_dimensions["A"].width = max(sheet.column_dimensions["A"].width, 18)
     width = sum(

@@ -49,6 +49,10 @@ class Constraints:
     def worst_miss(self) -> float:
         return float(np.nanmax(self._misses(), initial=LOWEST_SCORE))
 
+    def is_tight(self) -> bool:
+        """Whether an overall target is only just met, if at all."""
+        return bool((self._misses()[:, -1] > -0.03).any())
+
     def _misses(self) -> Floats:
         """By how much each score falls short, `[goal, interval and then overall]`."""
         overall = np.full(len(self.goals), np.nan)

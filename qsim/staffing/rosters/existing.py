@@ -194,6 +194,9 @@ class _Reader:
         name = f"{name:g}" if isinstance(name, float) else str(name)
         if name in names or name in self.study.stations:
             return name * (name in names)
+        alike = [other for other in names if sheets.heading(other) == sheets.heading(name)]
+        if name and len(alike) == 1:
+            return alike[0]
         if name:
             raise ModelError(f"there is no station or pool {brief(name)}; {suggest(name, names)}")
         finite = [pool.name for pool in pools if pool.servers.constant != math.inf] or names
@@ -311,7 +314,9 @@ def _text(value: Any) -> str:
 
 
 def _number(value: Any, what: str) -> float:
-    text = re.sub(r"(?<=\d)[ '\xa0\u202f](?=\d{3})", "", str(value)).replace("−", "-")
+    text = (
+        re.sub(r"(?<=\d)[ '\xa0\u202f](?=\d{3})", "", str(value)).replace("−", "-").strip("$€£¥ ")
+    )
     if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", text):
         raise ModelError(f"{what}, {text}, can be read in two ways; leave out the comma")
     if "," in text and "." in text:

@@ -41,6 +41,7 @@ class Optimiser:
         self.cuts = Cuts(trials, most=20 if self.small else 5)
         self.best, self.penalty = np.zeros(len(supply.cost), dtype=np.int64), math.inf
         self.bound, self.failed = math.nan, list[Ints]()
+        self.gap = _GAP * (2 if supply.groups(np.arange(len(supply.cost))) else 1)
 
     def run(self, start: Ints, known: Sequence[Ints] = ()) -> Optimum:
         """Search from the servers `start`, for something better than the `known` choices."""
@@ -65,6 +66,10 @@ class Optimiser:
         for _ in range(rounds):
             if self._late():
                 return False
+            if not self.penalty and not self.small:
+                self._relax(learns=False)
+                if self._cost() <= self.bound * (1 + self.gap):
+                    break
             caution = 0.0 if misses < 2 + 4 * self.small else _FIRST_CAUTION * 2 ** (misses - 2)
             if (found := self._cheapest(caution)) is None:
                 found = self._cheapest(soft=True)
@@ -101,18 +106,20 @@ class Optimiser:
             left = patience if holds else left - 1
         return True
 
-    def _relax(self) -> None:
+    def _relax(self, learns: bool = True) -> None:
         """A round with fractions of people, which is quicker and as informative."""
         program, choice = self._program(1.0, 0.0)
         if found := program.solve(self._seconds(), relaxed=True):
             self.bound = found.bound
-            if not self._late():
+            if learns and not self._late():
                 self._learn(self.supply.servers(found.values[choice]))
 
     def _cheapest(self, caution: float = 0.0, soft: bool = False) -> Ints | None:
         program, choice = self._program(1.0, caution, soft=soft)
         start = None if self.penalty else (choice, self.best.astype(float))
-        found = program.solve(self._seconds(), _GAP * (not self.small), _NODES, start)
+        gap, groups = self.gap * (not self.small), self.supply.groups(choice)
+        found = program.solve(self._seconds(), gap, 1, groups=groups) if groups else None
+        found = found or program.solve(self._seconds(), gap, _NODES, start)
         if found is None:
             return None
         if not (caution or soft) and found.bound >= 0:
@@ -120,9 +127,15 @@ class Optimiser:
         return np.round(found.values[choice]).astype(np.int64)
 
     def _best_at(self, cost: float, caution: float, start: Ints) -> Ints:
+        """The choice that performs best for this cost."""
+        if self.supply.groups(start) and self.asked.is_tight():
+            return start  # on a long horizon, too little is gained for the time that it takes
         program, choice = self._program(0.0, caution, reward=True)
         program.rows((self.supply.cost[None], choice), high=cost * (1 + 1e-9))
-        found = program.solve(self._seconds(), 1e-3, 1, (choice, start.astype(float)))
+        groups = self.supply.groups(choice)
+        found = program.solve(
+            self._seconds(), 3e-3, 1, (choice, start.astype(float)), groups=groups
+        )
         return start if found is None else np.round(found.values[choice]).astype(np.int64)
 
     def _program(
@@ -171,7 +184,7 @@ class Optimiser:
 
     def _saves(self, choice: Ints) -> bool:
         return bool(
-            self.supply.cost @ choice < self._cost() * (1 - 1e-6 - _GAP / 2 * (not self.small))
+            self.supply.cost @ choice < self._cost() * (1 - 1e-6 - self.gap / 2 * (not self.small))
         )
 
     def _cost(self) -> float:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ class Sheet(NamedTuple):
 
 def heading(text: object) -> str:
     """A heading in lower case, with any punctuation as single spaces."""
-    return " ".join(re.findall(r"[^\W_]+", str(text).lower()))
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", str(text)).casefold()))
 
 
 def read_sheet(path: files.PathLike, is_header: Callable[[list[str]], bool]) -> Sheet | None:
@@ -52,7 +53,8 @@ def under_headings(name: str, headings: Sequence[Any], rows: Sequence[Any], firs
 
 def _trimmed(cell: Any) -> Any:
     if isinstance(cell, str):  # qsim writes an apostrophe before what could pass for a formula
-        return re.sub(r"^'(?=[-=+@])", "", cell.strip().strip("\u200b\ufeff\x1a"))
+        text = unicodedata.normalize("NFC", cell).strip().strip("\u200b\ufeff\x1a")
+        return re.sub(r"^'(?=[-=+@])", "", text)
     return "" if cell is None or cell != cell else cell
 
 

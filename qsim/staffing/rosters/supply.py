@@ -21,6 +21,9 @@ from qsim.staffing.rosters.program import Program
 from qsim.staffing.rosters.shifts import Shift
 from qsim.staffing.shrinkage import on_duty, to_roster
 
+_COVER_NODES = 500
+_MOST_TOGETHER = 100  # cells; more are rounded and improved in groups
+_GROUP, _MOST_GROUPS = 24, 28  # intervals in a group, unless that makes more groups than this
 _SHORTAGE_COST = 30.0  # times the dearest shift
 
 
@@ -110,9 +113,23 @@ class Supply:
                 len(rostered), high=math.inf if soft else 0, cost=self.shortage_cost
             )
             program.rows((self.cover, choice), (1, short), low=rostered)
-            if found := program.solve(seconds, nodes=500):
+            # With closed nights the days are solved apart, and exactly.
+            groups = [] if soft or not needed.any(axis=0).all() else self.groups(choice)
+            found = program.solve(seconds, groups=groups) if groups else None
+            if found := found or program.solve(seconds, 0, _COVER_NODES):
                 return np.round(found.values[choice]).astype(np.int64)
         return np.zeros(len(self.cost), dtype=np.int64)
+
+    def groups(self, choice: Ints) -> list[Ints]:
+        """The variables by the stretch of time in which they start; none for a short horizon."""
+        if len(self.low) <= _MOST_TOGETHER:
+            return []
+        intervals = np.arange(len(choice)) % self.horizon.count
+        for start in self._starts:
+            own = [start.column, *itertools.chain(*start.breaks)]
+            intervals[own] = max(round(start.time / self.horizon.step), 0)
+        stretches = intervals // max(_GROUP, math.ceil(self.horizon.count / _MOST_GROUPS))
+        return [choice[stretches == stretch] for stretch in np.unique(stretches)]
 
     def crews(self, choice: Ints) -> list[Crew]:
         """Who works when. Those who take one break first take the next one first too."""
