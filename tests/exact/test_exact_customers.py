@@ -191,3 +191,10 @@ def test_balking_keeps_an_overloaded_station_stable():
     result = run({"desk": station(arrival_rate=3, balk=[0.5, 0.75])})
     p = np.append([1, 3], 4.5 * 0.75 ** np.arange(200))
     check(result.series["desk", "mean", ""], np.average(np.arange(202), weights=p), 1e-6)
+
+
+def test_under_a_demand_level_the_served_wait_as_long_as_all_if_nobody_abandons():
+    level = {"dist": "empirical", "values": [0.5, 1.5]}
+    desk = station(arrival_rate=1, waiting_room=3, initial=3)
+    totals = run({"desk": desk}, horizon=3, demand_level=level).total_series
+    check(totals["desk", "wait_served_mean", ""], totals["desk", "wait_mean", ""].value)
