@@ -57,9 +57,11 @@ def align(
         if key.queue in names and (not key.other or key.other in names):
             pair = [names[name] for name in (key.queue, key.other) if name]
             queue, other, *_ = *sorted(pair, key=study.queue_names.index), ""
-            picked: Any = (
-                c if c is None else np.where(index < 0, np.nan, c[index]) for c in columns
-            )
+            unknown = index < 0
+            if study.over == "time" and result.metric(key.metric).seen_by_arrivals:
+                # At the two ends the nearest arrivals lie on one side, so their average is biased.
+                unknown = unknown | (index == 0) | (index == len(columns.value) - 1)
+            picked: Any = (c if c is None else np.where(unknown, np.nan, c[index]) for c in columns)
             series.setdefault(key._replace(queue=queue, other=other), type(columns)(*picked))
     if not series:
         raise qsim.InputError(
