@@ -43,7 +43,7 @@ def solve(study: Study, network: Network, beyond: float = 0.0, unlimited: bool =
     steps = np.clip(study.end * fastest * _STEPS_A_SERVICE * (1 + 3 * loops), _FEWEST_STEPS, None)
     gaps = max(len(study.points) - 1, 1)
     step = study.end / (gaps * math.ceil(min(steps, _MOST_STEPS) / gaps))
-    times: Floats = step * np.arange(round(study.end * (1 + beyond) / step) + 1)
+    times = np.arange(round(study.end * (1 + beyond) / step) + 1, dtype=np.float64) * float(step)
     middles = np.maximum(times - step / 2, 0)
     rates = network.at(middles)
     arrivals = np.diff(network.timeline.integral(times)[:, network.arrival], axis=0, prepend=0.0)

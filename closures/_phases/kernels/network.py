@@ -49,7 +49,7 @@ def describe(station: Record, state: Floats, work: Floats, flows: Floats) -> Non
             flows[0, first + k] += excess * (max(servers - 1, 0.0) * rate - served)
             flows[1, first + k] += excess * (work[n, LEAVING] - abandoned)
     flows[1, count] = leaving - abandoned
-    station.mean, station.variance = mean, max(variance, _NO_SPREAD)
+    station.mean_count, station.variance = mean, max(variance, _NO_SPREAD)
     station.served, station.abandoned = max(served, 0.0), max(abandoned, 0.0)
     station.admitted, station.admit_slope = admitted, admits / station.variance
     station.busy_slope = busy / variance if variance > _NO_SPREAD else free
@@ -125,14 +125,14 @@ def arrival_rates(station: Record, state: Floats, work: Floats) -> None:
         p = abs(state[n, P]) + _TINY
         slope = before / (before + p)
         work[n, OFFERED], before = slope, p
-        mean, moment = mean + slope * p, moment + slope * p * (n - station.mean)
+        mean, moment = mean + slope * p, moment + slope * p * (n - station.mean_count)
     most = _MOST_DIFFUSION * station.inflow
     diffusion = min(max(station.covariance, -most), most) * (moment > 1e-3)
     bend, tilt = diffusion / max(moment, 1e-3), (station.covariance - diffusion) / station.variance
     reach = 4 * math.sqrt(station.variance) + 1
     ceiling = station.inflow + 0.8 * max(station.most_inflow - station.inflow, 0.0)
     for n in range(station.low, station.high + 1):
-        rate = min(station.inflow + tilt * min(max(n - station.mean, -reach), reach), ceiling)
+        rate = min(station.inflow + tilt * min(max(n - station.mean_count, -reach), reach), ceiling)
         work[n, OFFERED] = max(rate + bend * (work[n, OFFERED] - mean), 0.0)
         total += work[n, OFFERED] * state[n, P]
     scale = station.inflow / total if total > _TINY else 1.0

@@ -54,7 +54,7 @@ STATION = _record(
     # that the station could serve for ever.
     "inflow covariance most_inflow "
     # Moments of the count, and slopes of regressions on it.
-    "mean variance served abandoned admitted busy_slope abandon_slope admit_slope "
+    "mean_count variance served abandoned admitted busy_slope abandon_slope admit_slope "
     # A bound on `EXTRA`, and the patience that interrupted customers have used.
     "most_extra waited "
     # When `history` was last updated, and two terms of `patience.abandonment`.
