@@ -35,10 +35,10 @@ def limit(name: str) -> float:
         raise InputError(f"{variable} must be a number, not {os.environ[variable]!r}") from None
 
 
-def check(name: str, amount: float, what: str, mend: str = "") -> None:
-    """Refuse `amount` of `what` (a plural noun) over the limit `name`. `mend` is advice."""
+def check(name: str, amount: float, what: str, advice: str = "") -> None:
+    """Refuse `amount` of `what` (a plural noun) over the limit `name`. `advice` is advice."""
     if not amount <= (most := limit(name)):
-        advice = f"{mend}, or raise" if mend else "raise"
+        advice = f"{advice}, or raise" if advice else "raise"
         raise LimitError(
             f"{_count(amount)} {what} is over the limit of {_count(most)}; {advice} the limit "
             f"with the environment variable QSIM_MAX_{name.upper()}"

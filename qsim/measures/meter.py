@@ -209,7 +209,7 @@ class Meter:
 
     def _network_totals(self, by_visit: dict[Key, Ratio]) -> dict[Key, Ratio]:
         """The totals that count each customer once, however many visits it makes."""
-        system, found = self.system, {}
+        system, found = self.system, dict[Key, Ratio]()
         if not system.routed:
             return {
                 Key(END_TO_END, "flow_time_mean", name): by_visit[Key(name, "flow_time_mean")]
@@ -241,7 +241,7 @@ class Meter:
             {Key(name, kind): tuple(queues) for name, queues in system.groups.items()}
             for kind in ("wait", "flow_time")
         )
-        journeys = {}
+        journeys: dict[Key, tuple[int, ...]] = {}
         if system.has_all:
             whole = Key(END_TO_END, "flow_time")
             journeys = {whole._replace(other=system.lines[e].name): (e,) for e in system.entries}

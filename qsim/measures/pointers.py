@@ -85,29 +85,29 @@ class _FieldTypes(AttributeTemplate):  # type: ignore[misc]
         return row.fields[name][0] if name in row.fields else None
 
 
-@lower_getattr_generic(_Fields)
+@lower_getattr_generic(_Fields)  # type: ignore[untyped-decorator]
 def _field(context: Any, builder: Any, row: _Fields, start: Any, name: str) -> Any:
     return _access(context, builder, start, row.fields[name], f"{name} of {row.owner}", None)
 
 
-@lower_setattr_generic(_Fields)
+@lower_setattr_generic(_Fields)  # type: ignore[untyped-decorator]
 def _set_field(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
     row = signature.args[0]
     _access(context, builder, values[0], row.fields[name], f"{name} of {row.owner}", values[1])
 
 
-@type_callable(operator.getitem)
+@type_callable(operator.getitem)  # type: ignore[untyped-decorator]
 def _item_type(_: Any) -> Any:
     return lambda array, index: array.item if isinstance(array, _Array) else None
 
 
-@type_callable(operator.setitem)
+@type_callable(operator.setitem)  # type: ignore[untyped-decorator]
 def _assignment_type(_: Any) -> Any:
     return lambda array, index, value: types.none if isinstance(array, _Array) else None
 
 
-@lower_builtin(operator.getitem, _Array, types.Integer)
-@lower_builtin(operator.setitem, _Array, types.Integer, types.Number)
+@lower_builtin(operator.getitem, _Array, types.Integer)  # type: ignore[untyped-decorator]
+@lower_builtin(operator.setitem, _Array, types.Integer, types.Number)  # type: ignore[untyped-decorator]
 def _item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array, index, *given = signature.args
     offset = builder.mul(context.cast(builder, values[1], index, types.int64), _WORD(array.size))

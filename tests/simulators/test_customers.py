@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qsim
-from qsim.engines.general.probes import is_faithful
+from qsim.engines.general.eligibility import is_faithful
 from qsim.engines.general.setup import Setup
 from truth import assert_within_noise
 

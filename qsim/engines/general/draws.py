@@ -116,8 +116,8 @@ def time_of_area(tables: Tables, timing: int, cell: int, area: float) -> tuple[f
 
     A rate of zero only delays that time, and no surge is stepped over.
     """
-    cells, last = tables.cells, np.int64(tables.timings[timing].last)
-    found, reach = np.int64(cell), 1
+    cells, last = tables.cells, tables.timings[timing].last
+    found, reach = cell, 1
     while reach:  # steps that double, and then halve
         if found + reach <= last and cells[found + reach].area <= area:
             found, reach = found + reach, 2 * reach
@@ -157,11 +157,11 @@ def _integral(tables: Tables, timing: int, time: float) -> float:
 
 @kernel(inner=True, compact=True, _nrt=False)
 def _cell_at(tables: Tables, timing: int, time: float) -> int:
-    low, high = np.int64(tables.timings[timing].first), tables.timings[timing].last + 1
+    low, high = tables.timings[timing].first, tables.timings[timing].last + 1
     while high - low > 1:
         middle = (low + high) >> 1
         low, high = (middle, high) if tables.cells[middle].start <= time else (low, middle)
-    return low  # type: ignore[return-value]
+    return low  # type: ignore[no-any-return]
 
 
 @kernel(inner=True, forceinline=True)

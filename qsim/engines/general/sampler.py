@@ -139,7 +139,7 @@ class _OverTime:
                 stop = system.horizon if system.stops else math.inf
                 names = self.sampler.study.queue_names
                 logs.append(log.log_columns(records, kept, block.first + first, names, stop))
-        for place in np.flatnonzero(undecided & ~cut):
+        for place in np.flatnonzero(undecided & ~cut).tolist():
             undecided[place] = self._run_on(place, block, keys, meter, met)
         sample = meter.sample(servers=self.sampler.server_series)
         sample.means |= self.probes.ratios(meter, met, block.levels)
@@ -171,7 +171,7 @@ class _OverTime:
 
 def _settle_open_visits(system: System, batch: Batch, first: int, said: list[str]) -> list[str]:
     """Give an infinite wait to those who can never be served, and return the warnings due."""
-    records, warnings = batch.records, []
+    records, warnings = batch.records, list[str]()
     for place in np.flatnonzero(batch.endings["watched"]):
         visits, spells = (
             rows[ends[place - 1] if place else 0 : ends[place]]
