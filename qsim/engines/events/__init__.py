@@ -1,4 +1,4 @@
-"""The compiled discrete-event engine. Its modules restate those of the same names in `simpy`."""
+"""The compiled discrete-event engine. It applies the rules that `simpy` states in plain Python."""
 
 from qsim.engines.events.simulator import Events
 

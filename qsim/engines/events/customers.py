@@ -4,6 +4,8 @@ import math
 
 from qsim.engines.events import servers
 from qsim.engines.events.agenda import cancel, discard, link_before, unlink
+from qsim.engines.events.availability import can_start, free, spare, waiting_at
+from qsim.engines.events.recording import add_spell, record
 from qsim.engines.events.state import (
     BLOCK,
     BLOCKED,
@@ -29,8 +31,8 @@ def is_full(s: State, q: int) -> bool:
     queue = s.queues[q]
     station, pool = s.stations[queue.station], s.pools[queue.pool]
     if pool.shared:
-        waiting = servers.waiting_at(s, queue.station, math.inf)
-        return waiting - servers.spare(s, q) >= station.room  # type: ignore[no-any-return]
+        waiting = waiting_at(s, queue.station, math.inf)
+        return waiting - spare(s, q) >= station.room  # type: ignore[no-any-return]
     return station.present + pool.holds >= pool.working + station.room  # type: ignore
 
 
@@ -53,7 +55,7 @@ def enter(s: State, j: int, q: int, full: bool, held: bool, work: float) -> None
     s.run.watched += s.jobs[j].watched
     if not queue.direct:
         servers.join(s, j, queue.discipline == LIFO)
-    elif servers.free(s, queue.pool) > 0 and not queue.waiting:
+    elif free(s, queue.pool) > 0 and not queue.waiting:
         servers.start(s, j, queue.links, queue.pool)
     else:
         servers.line_up(s, j, False)
@@ -100,9 +102,9 @@ def _gets_in(s: State, j: int, full: bool) -> bool:
 def _balks(s: State, j: int) -> bool:
     q = s.jobs[j].queue
     queue = s.queues[q]
-    if queue.balk == queue.balk_end or servers.can_start(s, q):
+    if queue.balk == queue.balk_end or can_start(s, q):
         return False
-    waiting = max(servers.waiting_at(s, queue.station, math.inf) - servers.spare(s, q), 0.0)
+    waiting = max(waiting_at(s, queue.station, math.inf) - spare(s, q), 0.0)
     chance = s.numbers[min(queue.balk + int(waiting), queue.balk_end - 1)]
     return draws.chance(s.jobs[j].key, BALK) < chance  # type: ignore[no-any-return]
 
@@ -286,7 +288,7 @@ def _end_visit(s: State, j: int, outcome: int, last: bool) -> None:
         unlink(s, j)
         s.run.blocked -= 1
         s.pools[job.pool].in_use -= 1.0
-        servers.add_spell(s, job.link, job.since, now, records.BLOCKED, True, 1.0, 0)
+        add_spell(s, job.link, job.since, now, records.BLOCKED, True, 1.0, 0)
     if job.kept != NONE:
         _release(s, j, last)
     if outcome == SERVED and (queue.keeps_server or queue.turnaround != NEVER):
@@ -323,15 +325,3 @@ def _release(s: State, j: int, last: bool) -> None:
             servers.let_go(s, h)
         else:
             j = h
-
-
-@inlined
-def record(s: State, j: int, departure: float, outcome: int, last: bool) -> None:
-    """If there is no room the count still rises, and the replication is run again."""
-    job, visit = s.jobs[j], s.visits[min(s.run.visits, s.run.most_visits)]
-    s.run.visits += 1
-    visit.queue, visit.arrival, visit.service_start = job.queue, job.arrival, job.service_start
-    visit.departure, visit.wait, visit.outcome = departure, job.wait, outcome
-    visit.customer, visit.order, visit.entry = job.customer, job.order, job.entry
-    visit.entered, visit.first, visit.last, visit.held = job.entered, job.first, last, job.held
-    visit.waiting = departure == math.inf and job.doing == WAITING

@@ -7,6 +7,7 @@ from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.engines.events import customers, servers
 from qsim.engines.events.agenda import first_due, new_job, next_due, set_timer
+from qsim.engines.events.recording import add_spell, record, set_level
 from qsim.engines.events.state import (
     BLOCKED,
     HOLD,
@@ -164,22 +165,22 @@ def _record_the_rest(s: State) -> None:
     for j in range(s.run.clocks, s.run.jobs):
         job = s.jobs[j]
         if job.doing == HOLD:
-            servers.add_spell(s, job.link, job.since, math.inf, records.AWAY, True, 1.0, 0)
+            add_spell(s, job.link, job.since, math.inf, records.AWAY, True, 1.0, 0)
         elif job.doing <= BLOCKED:
             if job.doing == WAITING:
                 job.wait += s.run.now - job.since
             else:
                 kind = records.SERVING if job.doing == IN_SERVICE else records.BLOCKED
-                servers.add_spell(s, job.link, job.since, math.inf, kind, False, 1.0, 0)
+                add_spell(s, job.link, job.since, math.inf, kind, False, 1.0, 0)
             h = j if job.doing == BLOCKED else job.kept
             awaits = job.queue if job.target == NONE else job.target
             while job.doing != IN_SERVICE and not job.place and h != NONE:
                 link, h = s.jobs[h].link, s.jobs[h].kept
-                servers.add_spell(s, link, job.since, math.inf, records.STALLED, True, 1.0, awaits)
-            customers.record(s, j, math.inf, records.UNFINISHED, True)
+                add_spell(s, link, job.since, math.inf, records.STALLED, True, 1.0, awaits)
+            record(s, j, math.inf, records.UNFINISHED, True)
     for link in range(s.run.links):
         for kind in range(records.DOWN, records.STALLED):
-            servers.set_level(s, link, kind, 0.0, math.inf)
+            set_level(s, link, kind, 0.0, math.inf)
 
 
 @rule

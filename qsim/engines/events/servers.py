@@ -4,6 +4,8 @@ import math
 
 from qsim.engines.events import sharing
 from qsim.engines.events.agenda import cancel, discard, link_before, new_job, set_timer, unlink
+from qsim.engines.events.availability import free, serving_below
+from qsim.engines.events.recording import add_spell, set_level
 from qsim.engines.events.state import (
     FINISH,
     HOLD,
@@ -106,57 +108,6 @@ def _count_down(s: State, j: int, timing: int, amount: float, stretch: float, dr
     return amount
 
 
-@inlined
-def free(s: State, pool: int) -> float:
-    """How many more customers can start. After a drop in servers it may be negative."""
-    return s.pools[pool].places - s.pools[pool].in_use  # type: ignore[no-any-return]
-
-
-@rule
-def spare(s: State, q: int) -> float:
-    """The free servers that this queue's station will get, after other stations' claims."""
-    queue, total = s.queues[q], 0.0
-    for own in range(queue.links, queue.links_end):
-        left, link = free(s, s.links[own].pool), s.pools[s.links[own].pool].links
-        while link != NONE:
-            other = s.queues[s.links[link].queue]
-            if other.station != queue.station and other.priority <= queue.priority:
-                left -= other.waiting
-            link = s.links[link].next_in_pool
-        total += max(left, 0.0)
-    return total
-
-
-@rule
-def waiting_at(s: State, station: int, priority: float) -> int:
-    """How many wait at a station with this priority or a better one."""
-    count, q = 0, s.stations[station].queues
-    while q != NONE:
-        count += s.queues[q].waiting * (s.queues[q].priority <= priority)
-        q = s.queues[q].next_class
-    return count
-
-
-@inlined
-def can_start(s: State, q: int) -> bool:
-    """Whether someone who joins the queue now will start at once."""
-    queue, servers = s.queues[q], spare(s, q)
-    if queue.discipline == PRE_EMPTIVE and free(s, queue.pool) >= 0:
-        servers += _serving_below(s, q)
-    return waiting_at(s, queue.station, float(queue.priority)) < servers
-
-
-@rule
-def _serving_below(s: State, q: int) -> int:
-    """How many of lower classes are in service at the queue's station."""
-    count, other = 0, s.stations[s.queues[q].station].queues
-    while other != NONE:
-        if s.queues[other].priority > s.queues[q].priority:
-            count += s.links[s.queues[other].links].serving
-        other = s.queues[other].next_class
-    return count
-
-
 # Starting and stopping
 
 
@@ -200,7 +151,7 @@ def _offer(s: State, q: int) -> int:
     queue = s.queues[q]
     for link in range(queue.links, queue.links_end):
         left = free(s, s.links[link].pool)
-        if left > 0 or (queue.discipline == PRE_EMPTIVE and left == 0 and _serving_below(s, q)):
+        if left > 0 or (queue.discipline == PRE_EMPTIVE and left == 0 and serving_below(s, q)):
             return link
     return NONE
 
@@ -386,30 +337,3 @@ def end_hold(s: State, h: int) -> None:
     add_spell(s, held.link, held.since, s.run.now, AWAY, True, 1.0, 0)
     note_change(s, held.queue)
     discard(s, h)
-
-
-@rule
-def set_level(s: State, link: int, kind: int, amount: float, now: float) -> None:
-    level = s.levels[3 * link + kind - DOWN]
-    if amount != level.amount:
-        if level.amount:
-            add_spell(s, link, level.since, now, kind, False, level.amount, 0)
-        level.amount, level.since = amount, now
-
-
-@inlined
-def add_spell(
-    s: State,
-    link: int,
-    since: float,
-    end: float,
-    kind: int,
-    completed: bool,
-    amount: float,
-    awaits: int,
-) -> None:
-    """If there is no room the count still rises, and the replication is run again."""
-    spell = s.spells[min(s.run.spells, s.run.most_spells)]
-    s.run.spells += 1
-    spell.link, spell.start, spell.end, spell.kind = link, since, end, kind
-    spell.completed, spell.amount, spell.awaits = completed, amount, awaits

@@ -53,7 +53,8 @@ class Tables(NamedTuple):
 @kernel(inner=True, forceinline=True)
 def subkey(key: int, number: int) -> int:
     """64 random bits, which may serve as another key."""
-    return np.int64(scramble(np.uint64(key) + np.uint64(number) * STRIDE))  # type: ignore
+    counter = np.uint64(key) + np.uint64(np.int64(number)) * STRIDE
+    return np.int64(scramble(counter))  # type: ignore[return-value]
 
 
 @kernel(inner=True, forceinline=True)
