@@ -76,8 +76,8 @@ def assert_agrees(result, exact):
                 continue  # counts alone do not say who leaves the network
             if key.metric in (*COUNTED, *MET) or found is result.total_series:
                 known = np.isfinite(series.value)
-                if key.metric == "wait_mean":  # no estimate where nobody was admitted
-                    known &= ~np.isnan(found[key].value)
+                if key.metric == "wait_mean":  # no interval where hardly anyone was admitted
+                    known &= ~np.isnan(found[key].stderr)
                 part = type(series)(*(column[known] for column in found[key]))
                 if known.any():
                     assert_within_noise(part, series.value[known], slack=slack)
