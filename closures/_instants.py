@@ -6,7 +6,7 @@ from qsim import Estimates, Study
 from qsim.kit import Bools, Floats, Network, erlang
 
 _BALANCED = 1e-9
-_DIFFERENCE = 1e-6
+_DELTA = 1e-6
 _MOST_ROUNDS = 60
 _MOST_VISITS = 1e4  # of one customer to one station
 _MATRIX_ENTRIES = 2_000_000  # held at once
@@ -31,7 +31,7 @@ def solve_instants(study: Study, inflow: Floats | None = None) -> Estimates:
             )
         # A load that equals the servers may have come out just below them by rounding.
         drain = np.nan_to_num(rates.servers, posinf=0) * rates.service_rate
-        inflow = np.where(np.abs(inflow - drain) < _DIFFERENCE * drain, drain, inflow)
+        inflow = np.where(np.abs(inflow - drain) < _DELTA * drain, drain, inflow)
     assert inflow is not None
     metrics = _erlang(network, times, inflow, study.answer_within)
     overloaded = np.isinf(metrics["mean"])
@@ -83,14 +83,12 @@ def _balance(network: Network, times: Floats) -> tuple[Floats, Bools]:
     inflow, total = rates.arrival_rate, rates.arrival_rate.sum(axis=1, keepdims=True)
     for _ in range(_MOST_ROUNDS):
         with np.errstate(invalid="ignore"):
-            flows, step_size = outflows(inflow), _DIFFERENCE * (inflow + total + 1e-30)
+            flows, delta = outflows(inflow), _DELTA * (inflow + total + 1e-30)
             gap = rates.arrival_rate + np.einsum("kpts,kps->pt", routing, flows) - inflow
             balanced = (np.abs(gap) <= _BALANCED * (inflow + total)).all(axis=1)
             if balanced.all():
                 break
-            slopes = np.clip((outflows(inflow + step_size) - flows) / step_size, 0, 1) * (
-                1 - _DIFFERENCE
-            )
+            slopes = np.clip((outflows(inflow + delta) - flows) / delta, 0, 1) * (1 - _DELTA)
         jacobian = np.eye(count) - np.einsum("kpts,kps->pts", routing, slopes)
         step = np.linalg.solve(jacobian, gap[..., None])[..., 0]
         inflow = np.clip(
