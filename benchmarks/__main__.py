@@ -8,7 +8,8 @@ import traceback
 # One core means one core for the linear algebra too. This must precede NumPy's import.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import approximation, custom_model, events, page, processes, reading, simulation
+from benchmarks import general_service, page, rosters
+from benchmarks.speed import approximation, custom_model, events, processes, reading, simulation
 
 PARTS = {
     # cimba cannot compile a model if numba has run before it is imported, so it goes first.
