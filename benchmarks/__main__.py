@@ -8,8 +8,16 @@ import traceback
 # One core means one core for the linear algebra too. This must precede NumPy's import.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import general_service, page, rosters
-from benchmarks.speed import approximation, custom_model, events, processes, reading, simulation
+from benchmarks import general_service, page
+from benchmarks.speed import (
+    approximation,
+    custom_model,
+    events,
+    processes,
+    reading,
+    rosters,
+    simulation,
+)
 
 PARTS = {
     # cimba cannot compile a model if numba has run before it is imported, so it goes first.
@@ -24,9 +32,11 @@ PARTS = {
     "scaling": simulation.scaling,
     "closures": approximation.moment_closures,
     "marginal": approximation.marginal,
+    "general-service": general_service.speed,
     "flow-times": approximation.glassey_seshadri,
     "own-model": custom_model.overhead,
     "reading": reading.reading,
+    "rosters": rosters.week_against_day,
     "waiting": processes.waiting,
     "vectors": processes.vector_instructions,
     "start-up": processes.start_up,

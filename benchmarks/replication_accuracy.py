@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 import qsim
-from benchmarks import custom_model
+from benchmarks.speed import custom_model
 
 SEEDS = 400
 STUDY = qsim.example("erlang-a")
