@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import qsim
-from benchmarks.rosters import FULL, HALF
+from benchmarks.speed.rosters import FULL, HALF
 
 PLANNED_DAYS, REPLAYS, SLOT = 120, 3, 5
 CALLS = {"service_time": "3 min", "patience": "5 min", "answer_within": "20 s"}

@@ -50,7 +50,7 @@ def plan(days: int) -> qsim.Schedule:
 
 def week_against_day() -> Iterator[Figure]:
     """A week's roster for 300 agents: its time against one day's, and its memory."""
-    command = [sys.executable, "-m", "benchmarks.rosters"]
+    command = [sys.executable, "-m", "benchmarks.speed.rosters"]
     day, week = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     agrees = day["holds"] and week["holds"]
     basis = f"{week['seconds']:.3g} s against {day['seconds']:.3g} s; gap {week['gap']:.2%}"
