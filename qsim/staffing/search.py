@@ -118,8 +118,12 @@ class Search:
                 return servers
 
     def _spare(self, servers: Ints) -> Bools:
-        """Where the bounds allow one server fewer. An interval with customers keeps one."""
-        return servers > np.where(np.isnan(self.need(servers)), self.low, max(self.low, 1))
+        """Where the target is met and the bounds allow one server fewer.
+
+        An interval with customers keeps one.
+        """
+        need = self.need(servers)
+        return ~(need > 0) & (servers > np.where(np.isnan(need), self.low, max(self.low, 1)))
 
     def _harmed(self, servers: Ints, fewer: Ints) -> Bools:
         """Where a target is missed with fewer servers, and by more than before."""

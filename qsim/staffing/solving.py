@@ -64,8 +64,8 @@ def solve(
                     break
         if trials.overloaded(solution.servers).any():
             raise InputError(
-                f"with at most {solution.servers.max()} servers the line grows without end; "
-                "allow more, or raise the maximum, which is below the load"
+                f"{solution.servers.max()} servers are below the load, so the line grows without "
+                "end; give more, or raise the maximum"
             )
         simulated = verifier.simulate(trials.horizon, solution.servers, attempt)
         again = corrects and settled and attempt < _MOST_CORRECTIONS

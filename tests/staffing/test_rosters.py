@@ -232,6 +232,14 @@ def test_shrinkage_by_time_is_taken_from_those_at_work():
     assert rows["holds"].all() and rows["servers"].max() <= 22
 
 
+def test_no_demand_needs_nobody(tmp_path):
+    schedule = qsim.staff(
+        centre([0] * 4), service_level=0.8, shifts={"a": {"length": 120}}, **QUICK
+    )
+    schedule.to_excel(tmp_path / "plan.xlsx")
+    assert schedule.shifts.empty and not schedule.warnings
+
+
 def test_the_time_limit_leaves_a_roster_that_holds():
     wanted = {"service_level": 0.8, "overall": True, "time_limit": 1e-6}
     schedule = qsim.staff(DAY, shifts={"full": FULL}, **wanted, **QUICK)

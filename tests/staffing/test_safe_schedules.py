@@ -117,6 +117,14 @@ def test_losses_that_a_target_does_not_count_are_stated():
     assert "91% of arrivals at desk are lost" in schedule.warnings[0]
 
 
+def test_a_hopeless_interval_keeps_its_maximum():
+    study = steady(arrival_rate=200).replace(over="time", horizon=2, initial=100)
+    schedule = qsim.staff(study, service_level=0.8, interval=1, maximum=9, **QUICK)
+    assert schedule.table["servers"].tolist() == [9, 9]
+    with pytest.raises(qsim.InputError, match="9 servers are below the load"):
+        qsim.staff(steady(), service_level=0.8, maximum=9)
+
+
 def ward(**keys):
     """An offered load of 42 beds, in stays of two days."""
     beds = {"servers": 1, "arrival_rate": 42 / 48, "service_rate": 1 / 48, "initial": 42} | keys
@@ -204,6 +212,7 @@ def test_one_pool_for_two_stations_is_one_erlang_c_queue():
     needed = counts[erlang(8, 1, counts, answer_within=0.1)["service_level"] >= 0.8][0]
     schedule = qsim.staff(study, service_level=0.8, **QUICK)
     assert schedule.study.server_pools[0].servers.constant == needed
+    assert schedule.table["occupancy"].iloc[-1] == pytest.approx(8 / needed, abs=0.005)
 
 
 def test_the_cheaper_pool_takes_the_work_that_it_can():

@@ -18,7 +18,15 @@ from qsim.staffing.schedule import Schedule
 from qsim.staffing.verifying import measured, significant_misses
 
 _REPORTED = (SERVICE_LEVEL, ABANDON, WAIT, OCCUPANCY, DELAY, LOST)
-_ROSTER = ["queue", "shift", "start", "end", "breaks", "people", "cost"]
+_ROSTER = {
+    "queue": str,
+    "shift": str,
+    "start": float,
+    "end": float,
+    "breaks": str,
+    "people": np.int64,
+    "cost": float,
+}
 
 
 def assemble(outcome: Outcome) -> Schedule:
@@ -161,4 +169,4 @@ def _roster(crews: Sequence[Crew] | None) -> pd.DataFrame | None:
         return None
     texts = ["; ".join(f"{a:.12g} to {b:.12g}" for a, b in crew.breaks) for crew in crews]
     rows = [(*crew[:4], text, *crew[5:]) for crew, text in zip(crews, texts, strict=True)]
-    return pd.DataFrame(rows, columns=_ROSTER)
+    return pd.DataFrame(rows, columns=list(_ROSTER)).astype(_ROSTER)

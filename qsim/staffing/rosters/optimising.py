@@ -91,7 +91,7 @@ class Optimiser:
         """
         cells, errors = max(math.prod(self.supply.shape), 8), list[float]()
         left = patience = self.small * (3 if self.trials.simulated else _PATIENCE // cells)
-        while left:
+        while left and (self.penalty or self._cost()):
             if self._late():
                 return False
             doubt = _DOUBT / math.sqrt(max(self.supply.servers(self.best).mean(), 1))
