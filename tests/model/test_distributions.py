@@ -85,7 +85,6 @@ def test_every_view_of_a_distribution_has_its_mean_and_variance(law, scv):
         (Distribution("exponential", mean=2, shift=1, high=4), stats.truncexpon(1.5, 1, 2)),
         (Distribution(stats.pareto(0.8), high=50), stats.truncpareto(0.8, 50)),
     ],
-    ids=repr,
 )
 def test_truncation_agrees_with_scipys_truncated_families(law, reference):
     check_views(law, reference.mean(), reference.var() / reference.mean() ** 2)
