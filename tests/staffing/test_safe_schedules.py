@@ -24,8 +24,8 @@ def from_log(schedule, replications):
         hit = {
             "abandon_probability": came["outcome"] == "abandoned",
             "delay_probability": ~(came["wait"] == 0),
-            "service_level": (came["outcome"] == "served")
-            & (came["wait"] <= (schedule.study.answer_within or 0)),
+            "service_level": came["service_start"] - came["arrival"]
+            <= schedule.study.answer_within,
         }[row.metric]
         sums = (
             came.assign(hit=hit, counted=counted).groupby("replication")[["hit", "counted"]].sum()
