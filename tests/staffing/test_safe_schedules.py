@@ -23,7 +23,7 @@ def from_log(schedule, replications):
         counted = came["outcome"] != "lost" if row.metric == "abandon_probability" else 1
         hit = {
             "abandon_probability": came["outcome"] == "abandoned",
-            "delay_probability": ~(came["wait"] == 0),
+            "delay_probability": came["service_start"] != came["arrival"],
             "service_level": came["service_start"] - came["arrival"]
             <= schedule.study.answer_within,
         }[row.metric]
