@@ -130,8 +130,8 @@ class Experiment:
                 moments = intervals.moments(*_averaged(tally, group))
                 for key, name in itertools.product(tally.keys[group], ("mean", "variance")):
                     found.series[Key(key.queue, f"flow_time_{name}")] = _row(moments[name], 0)
-            found.series |= self._ratio_series(tally, "means", found)
-            found.totals |= self._ratio_series(tally, "totals", found)
+            found.series |= self._ratio_series(tally, "means", found, given.earlier is None)
+            found.totals |= self._ratio_series(tally, "totals", found, given.earlier is None)
         found.totals = {key: series for key, series, _ in self.percentiles(tally)} | found.totals
         if tally.size == 1:
             found.series = {k: s for k, s in found.series.items() if np.isfinite(s.value).any()}
@@ -163,7 +163,9 @@ class Experiment:
     def _recentre(self, earlier: Tally) -> None:
         """Bring the sums of a format 1 checkpoint to this experiment's centre, if it has one."""
 
-    def _ratio_series(self, tally: Tally, name: str, found: Estimates) -> dict[Key, Series]:
+    def _ratio_series(
+        self, tally: Tally, name: str, found: Estimates, by_weight: bool
+    ) -> dict[Key, Series]:
         """The estimates from an array of ratio sums. Rows with the same range go together."""
         keys, sizes = tally.keys.get(name, []), tally.replications(name)
         kinds: dict[Metric, list[int]] = {}
@@ -171,7 +173,9 @@ class Experiment:
             kinds.setdefault(self._metric(key, found), []).append(row)
         series: dict[int, Series] = {}
         for metric, rows in kinds.items():
-            table = intervals.ratio(tally.arrays[name][rows], sizes[rows, None], metric)
+            table = intervals.ratio(
+                tally.arrays[name][rows], sizes[rows, None], metric, by_weight=by_weight
+            )
             series |= {row: _row(table, place) for place, row in enumerate(rows)}
         return {key: series[row] for row, key in enumerate(keys)}
 

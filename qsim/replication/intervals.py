@@ -31,20 +31,23 @@ def symmetric(value: Floats, stderr: Floats, count: Any, low: float = -np.inf) -
     return Series(value, stderr, np.maximum(value - half, low), value + half)
 
 
-def ratio(sums: Floats, count: Any, metric: Metric) -> Series:
-    """Σv/Σw, from the five sums of `ratio_sums`. A probability gets Wilson's interval."""
+def ratio(sums: Floats, count: Any, metric: Metric, *, by_weight: bool = True) -> Series:
+    """Σv/Σw, from the five sums of `ratio_sums`. A probability gets Wilson's interval.
+
+    `by_weight` discounts the replications in which nobody came. Format 1 did not.
+    """
     v, w, vv, vw, ww = np.moveaxis(sums, -1, 0)
     value = np.where(w > 0, np.maximum(v / w, metric.low), np.nan)
     squares = vv - 2 * value * vw + value**2 * ww
     squares = np.where(squares < _ROUNDING * vv, 0.0, squares)
     stderr = np.sqrt(squares * count / (count - np.float64(1))) / w
-    counted = np.minimum(w * w / ww, count)  # replications in which nobody came say nothing
+    counted = np.minimum(w * w / ww, count) if by_weight else count
     if metric.high != 1:
         return symmetric(value, np.where(counted > 1 + 1e-6, stderr, np.nan), count, metric.low)
     value = np.clip(value, 0, 1)
     spread = value * (1 - value)
     # z²/n, where n is the size of a binomial sample with this standard error.
-    k = critical(count) ** 2 * np.where(spread > 1e-9, stderr**2 / spread, 1 / counted)
+    k = critical(count) ** 2 * np.where(spread > 1e-9 * by_weight, stderr**2 / spread, 1 / counted)
     middle, half = (value + k / 2) / (1 + k), np.sqrt(k * spread + k**2 / 4) / (1 + k)
     return Series(value, stderr, np.clip(middle - half, 0, value), np.clip(middle + half, value, 1))
 

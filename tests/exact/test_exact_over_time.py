@@ -93,7 +93,7 @@ def test_totals_of_routed_customers_agree_with_single_customers_simulated():
     second = {"service_rate": 1, "servers": {"at": [0, 2], "values": [3, 1]}, "waiting_room": 2}
     study = qsim.Study(stations={"first": first, "second": second}, horizon=4, answer_within=0.2)
     study = study.replace(step=2)
-    simulated = qsim.run(study, "simpy", replications=1000, seed=3).total_series
+    simulated = qsim.run(study, "events", replications=10_000, seed=3).total_series
     exact = qsim.run(study, "exact").total_series
     assert {("second", "wait_mean", ""), ("first", "service_level", "")} < set(exact) & set(
         simulated

@@ -95,14 +95,14 @@ def test_a_backlog_is_served_first_and_has_no_number():
     assert found["all", VARIANCE, ""].value.tolist() == [0, 0]
 
 
-def test_agrees_with_simpy_under_overtaking_and_backlogs():
+def test_agrees_with_events_under_overtaking_and_backlogs():
     study = line(
         6,
         {"servers": math.inf, "arrival_rate": 1, "service_rate": 0.4, "initial": 2},
         {"servers": 2, "service": {"dist": "lognormal", "mean": 1.6, "scv": 0.5}, "initial": 3},
         {"servers": 1, "service": {"dist": "uniform", "mean": 0.8}},
     )
-    peer = qsim.run(study, "simpy", replications=2000, seed=2).series
+    peer = qsim.run(study, "events", replications=20_000, seed=2).series
     for key, series in simulate(study, 200_000).items():
         assert_within_noise(peer[key], series.value)
 

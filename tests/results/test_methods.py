@@ -53,7 +53,7 @@ def test_a_broken_answer_is_an_error(metric, values, words):
 
 def test_a_method_that_does_not_fit_says_why_and_names_those_that_do():
     with pytest.raises(
-        qsim.DoesNotFitError, match=r"over customers.*Methods that fit: recursion, simpy"
+        qsim.DoesNotFitError, match=r"over customers.*Methods that fit: recursion, events, simpy"
     ):
         qsim.run(truth.model("gi_g_1"), "gva")
 

@@ -48,7 +48,7 @@ def test_by_arrival_time_and_in_total_against_the_forward_equations(level):
 
 
 @pytest.mark.parametrize("when_full", ["leave", "stay"])
-def test_totals_with_routed_customers_and_retrials_agree_with_simpy(when_full):
+def test_totals_with_routed_customers_and_retrials_agree_with_events(when_full):
     triage = {
         "servers": 2,
         "discipline": "preemptive-priority",
@@ -66,7 +66,7 @@ def test_totals_with_routed_customers_and_retrials_agree_with_simpy(when_full):
     }
     desk = CENTRE | {"arrival_rate": 2, "after_abandon": {"desk": 0.6}, "when_full": when_full}
     study = qsim.Study(stations={"triage": triage, "desk": desk}, horizon=6, answer_within=0.3)
-    ours, theirs = simulate(study, 4000), simulate(study.replace(step=6), 600, "simpy")
+    ours, theirs = simulate(study, 4000), simulate(study.replace(step=6), 6000, "events")
     assert {("desk", metric, "") for metric in METRICS} <= ours.total_series.keys()
     assert ("triage/routine", "wait_mean", "") not in ours.series
     for key in ours.total_series.keys() & theirs.total_series.keys():
