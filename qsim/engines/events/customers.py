@@ -59,7 +59,8 @@ def enter(s: State, j: int, q: int, full: bool, held: bool, work: float) -> None
         servers.start(s, j, queue.links, queue.pool)
     else:
         servers.line_up(s, j, False)
-        servers.run_patience(s, j)
+        if queue.patience != NEVER:
+            servers.run_patience(s, j)
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""Replications: arrivals, changes of staff and breakdowns, and the order of an instant."""
+"""Replications: changes of staff and breakdowns, and the order of an instant."""
 
 import math
 from typing import Any
@@ -7,6 +7,7 @@ from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.engines.events import customers, servers
 from qsim.engines.events.agenda import first_due, new_job, next_due, set_timer
+from qsim.engines.events.arrivals import let_in, plan_arrival
 from qsim.engines.events.recording import add_spell, record, set_level
 from qsim.engines.events.state import (
     BLOCKED,
@@ -22,7 +23,7 @@ from qsim.engines.events.state import (
     rule,
 )
 from qsim.engines.general import draws
-from qsim.engines.general.draws import BATCH, CUSTOMER, GAP, NEVER, SERVICE
+from qsim.engines.general.draws import NEVER
 from qsim.measures import records
 from qsim.measures.pointers import by_pointer
 from qsim.measures.records import TIE
@@ -102,7 +103,6 @@ def _begin(s: State, key: int, level: float) -> None:
             s.stations[queue.station].present += 1
             run.watched += s.jobs[j].watched
             servers.join(s, j, queue.discipline == LIFO)
-        queue.coming, queue.coming_work = _next_time(s, q), math.nan
         set_timer(s, s.arrivals, q, 0.0)
 
 
@@ -147,8 +147,8 @@ def _run_instant(s: State, time: float) -> None:
     q = first_due(s, s.arrivals)
     while q != NONE:
         while True:
-            _let_in(s, q)
-            if not _plan_arrival(s, q):
+            let_in(s, q)
+            if not plan_arrival(s, q) or _is_out_of_room(s):
                 break
         q = next_due(s)
     while run.changed:
@@ -211,61 +211,3 @@ def _change(s: State, j: int) -> None:
             pool.working += 1.0 if clock.up else -1.0
     pool.places = math.inf if pool.by_all and pool.working > 0 else pool.working
     set_timer(s, s.timers, j, time)
-
-
-# Outside arrivals
-
-
-@inlined
-def _plan_arrival(s: State, q: int) -> bool:
-    """Set the timer for the next batch, or say that it is due in this instant."""
-    queue, run = s.queues[q], s.run
-    time, number = queue.coming, 3 * queue.batches
-    queue.coming = _next_time(s, q)
-    if queue.service != NEVER and queue.service_mean == NEVER:
-        key = draws.subkey(queue.stream, number + CUSTOMER)
-        queue.coming_work = draws.draw(s.tables, queue.service, key, SERVICE)
-    wanted = run.latecomers or time <= run.until or run.arrived < run.customers
-    if time == math.inf or not wanted:
-        return False
-    if time <= run.end_of_instant:
-        return not _is_out_of_room(s)
-    set_timer(s, s.arrivals, q, time)
-    return False
-
-
-@inlined
-def _next_time(s: State, q: int) -> float:
-    """The time of the batch that follows the number `queue.batches`."""
-    queue, number = s.queues[q], s.queues[q].batches + 1
-    if queue.arrival == NEVER or s.run.level == 0:
-        return (
-            s.numbers[queue.listed + number]
-            if queue.listed + number < queue.listed_end
-            else math.inf
-        )
-    gap = draws.draw(s.tables, queue.arrival, queue.stream, 3 * number + GAP) / s.run.level
-    gap -= queue.lost_digits  # Kahan's sum keeps fixed gaps on their grid
-    time = queue.total + gap
-    queue.total, queue.lost_digits = time, (time - queue.total) - gap
-    if queue.cell:
-        time, queue.cell = draws.time_of_area(s.tables, queue.arrival, queue.cell, time)
-    return time  # type: ignore[no-any-return]
-
-
-@inlined
-def _let_in(s: State, q: int) -> None:
-    queue, run = s.queues[q], s.run
-    size, number = int(queue.batches >= 0), 3 * queue.batches  # the first timer brings nobody
-    queue.batches += 1
-    if size and queue.batch != NEVER:
-        size = int(draws.draw(s.tables, queue.batch, queue.stream, number + BATCH) + 0.5)
-    key = draws.subkey(queue.stream, number + CUSTOMER)
-    for member in range(size):
-        if run.crowded:
-            return
-        j = new_job(s)
-        run.arrived += 1
-        customers.new_customer(s, j, run.arrived, draws.subkey(key, member) if member else key, q)
-        full = queue.contested and customers.is_full(s, q)
-        customers.enter(s, j, q, full, False, math.nan if member else queue.coming_work)

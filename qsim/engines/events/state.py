@@ -47,7 +47,7 @@ The job with a queue's number heads its line, and is the timer of its outside ar
 """
 
 QUEUE = row_type(
-    "total lost_digits coming coming_work attained counted",
+    "total lost_digits attained counted",
     "station pool group priority discipline when_full next_class next_rival links links_end routes "
     "abandon_routes routes_end balk balk_end releases releases_end listed listed_end initial "
     "arrival service patience batch turnaround service_mean sharers "
@@ -60,8 +60,6 @@ QUEUE = row_type(
 - `direct` says that nothing else in an instant can affect who gets a free server.
 - `quiet` says that a departure matters to nobody else unless someone waits in this queue.
 - `total`, `lost_digits`, `stream`, `batches` and `cell` say how far its arrivals have got.
-  They are drawn ahead, so that no event waits for a draw: `coming` is the time of the arrival after
-  the next, and `coming_work` the service of the next.
 - `sharers` heads those in service under processor sharing, who had `attained` at time `counted`.
 """
 
@@ -84,6 +82,10 @@ CHANGE = row_type("time value")
 LEVEL = row_type("amount since")
 """A number of servers that is recorded as spells: each link has one for DOWN, OVERTIME and
 SHARING, in that order."""
+
+COMING = row_type("time work")
+"""An outside arrival that has been drawn, and its service. Each queue has AHEAD of them."""
+AHEAD = 16
 
 TIMER = row_type("time", "job")
 
@@ -114,6 +116,7 @@ class State(NamedTuple):
     changes: Any
     numbers: Any
     """The queues' chances of balking, the stations that they release, and their arrival times."""
+    coming: Any
     timers: Any
     arrivals: Any
     ties: Any

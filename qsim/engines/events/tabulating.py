@@ -58,6 +58,7 @@ class Model:
             _table(self.routes, state.ROUTE),
             _table(self.changes, state.CHANGE),
             np.array(self.numbers, float),
+            blank(state.AHEAD * len(self.queues), state.COMING),
             *(blank(rows + 2, state.TIMER) for _ in range(3)),  # type: ignore[call-arg]
             *(np.zeros(rows, np.int64) for _ in range(3)),
             blank(visits + 1, VISIT),

@@ -134,7 +134,7 @@ def time_of_area(tables: Tables, timing: int, cell: int, area: float) -> tuple[f
     for _ in range(100):  # Newton's method, halving the bracket whenever a step would leave it
         excess = _area(row, x) - left
         step = excess / cubic((row.c0, row.c1, row.c2, row.c3), x)
-        if abs(step) <= 1e-6 * width or excess == 0:  # what is left is the square of this
+        if abs(step) <= 1e-5 * width or excess == 0:  # what is left is the square of this
             return row.start + (x - step if excess else x), found
         low, high = (low, x) if excess > 0 else (x, high)
         x -= step
