@@ -33,6 +33,7 @@ PARTS = {
     "closures": approximation.moment_closures,
     "marginal": approximation.marginal,
     "general-service": general_service.speed,
+    "general-errors": general_service.accuracy,
     "flow-times": approximation.glassey_seshadri,
     "own-model": custom_model.overhead,
     "reading": reading.reading,
