@@ -38,6 +38,12 @@ def command(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.fixture
+def imports_beside_it(monkeypatch):
+    """Let a new interpreter import from its own folder, as it does for users. CI turns that off."""
+    monkeypatch.delenv("PYTHONSAFEPATH", raising=False)
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

@@ -34,6 +34,7 @@ def test_a_command_imports_no_other_and_nothing_that_it_does_not_use():
     assert not imported & {"qsim.cli.fit", "qsim.staffing", "validation", "matplotlib", "simpy"}
 
 
+@pytest.mark.usefixtures("imports_beside_it")
 def test_a_file_that_hides_the_package_of_a_command_is_named(tmp_path):
     (tmp_path / "validation.py").write_text("raise SystemExit('this is never run')")
     words = [sys.executable, "-m", "qsim", "compare", "erlang-a"]

@@ -16,6 +16,7 @@ print(doubled())
 """
 
 
+@pytest.mark.usefixtures("imports_beside_it")
 def test_a_kernel_compiles_once_and_again_only_when_what_it_calls_has_changed(tmp_path):
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine" / "caller.py").write_text(CALLER)
@@ -102,6 +103,7 @@ def test_a_damaged_cache_is_compiled_again_and_repaired(tmp_path):
     assert python(tmp_path, "squares.py") == (["9", "9", "9", "3"], False)
 
 
+@pytest.mark.usefixtures("imports_beside_it")
 def test_a_cache_that_fills_up_never_brings_back_an_older_kernel(tmp_path):
     pytest.importorskip("resource")
     (tmp_path / "squares.py").write_text(SQUARES)

@@ -119,6 +119,7 @@ def test_a_closures_own_metric_and_distribution_are_mixed_over_the_demand_level(
 
 
 @pytest.mark.parametrize("own", ["closures.py", "closures/__init__.py"])
+@pytest.mark.usefixtures("imports_beside_it")
 def test_a_users_file_that_hides_the_closures_is_named_and_not_run(tmp_path, own):
     (tmp_path / own).parent.mkdir(exist_ok=True)
     (tmp_path / own).write_text("print('it ran')")
