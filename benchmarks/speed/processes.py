@@ -95,7 +95,8 @@ def start_up() -> Iterator[Figure]:
         install, cache = _read_only_install(Path(folder)), Path(folder, "cache")
         variables = {"PYTHONPATH": install, "XDG_CACHE_HOME": cache, "NUMBA_DEBUG_CACHE": 1}
         first, second = (
-            [_python("-m", "qsim", *command, **variables) for command in commands] for _ in range(2)
+            [_python("-P", "-m", "qsim", *command, **variables) for command in commands]
+            for _ in range(2)
         )
     saved = [sum(run.stdout.count("data saved") for run in runs) for runs in (first, second)]
     yield Figure(
