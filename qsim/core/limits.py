@@ -36,7 +36,7 @@ def limit(name: str) -> float:
 
 
 def check(name: str, amount: float, what: str, advice: str = "") -> None:
-    """Refuse `amount` of `what` (a plural noun) over the limit `name`. `advice` is advice."""
+    """Refuse `amount` of `what` (a plural noun) over the limit `name`. `advice` says what to do."""
     if not amount <= (most := limit(name)):
         advice = f"{advice}, or raise" if advice else "raise"
         raise LimitError(

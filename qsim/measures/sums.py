@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from qsim.compiled.lanes import inlined
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.measures.pointers import by_pointer
@@ -43,8 +44,6 @@ SCOPE = row_type(
 )
 """`earliest` and `latest` are the warm-up and the horizon widened by an instant. The guide has
 `guide_rate` times in a unit of time, up to the place `guide_end`. The integers are lengths."""
-
-inlined = kernel(inner=True, forceinline=True, _nrt=False)
 
 
 class Question(NamedTuple):

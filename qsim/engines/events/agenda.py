@@ -6,7 +6,8 @@ A heap starts at row 1, and ends with an infinite time. Row 0 holds its length.
 import math
 from typing import Any
 
-from qsim.engines.events.state import NONE, UNUSED, State, inlined, rule
+from qsim.compiled.lanes import inlined
+from qsim.engines.events.state import NONE, UNUSED, State, rule
 
 
 @inlined

@@ -2,9 +2,10 @@
 
 import math
 
+from qsim.compiled.lanes import inlined
 from qsim.engines.events import customers
 from qsim.engines.events.agenda import new_job, set_timer
-from qsim.engines.events.state import AHEAD, State, inlined, rule
+from qsim.engines.events.state import AHEAD, State, rule
 from qsim.engines.general import draws
 from qsim.engines.general.draws import BATCH, CUSTOMER, GAP, NEVER, SERVICE
 

@@ -1,6 +1,7 @@
 """How many servers are free for a queue, and who is ahead of an arrival."""
 
-from qsim.engines.events.state import NONE, PRE_EMPTIVE, State, inlined, rule
+from qsim.compiled.lanes import inlined
+from qsim.engines.events.state import NONE, PRE_EMPTIVE, State, rule
 
 
 @inlined

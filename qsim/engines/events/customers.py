@@ -2,6 +2,7 @@
 
 import math
 
+from qsim.compiled.lanes import inlined
 from qsim.engines.events import servers
 from qsim.engines.events.agenda import cancel, discard, link_before, unlink
 from qsim.engines.events.availability import can_start, free, spare, waiting_at
@@ -17,7 +18,6 @@ from qsim.engines.events.state import (
     STAY,
     WAITING,
     State,
-    inlined,
     rule,
 )
 from qsim.engines.general import draws

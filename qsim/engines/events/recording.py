@@ -2,7 +2,8 @@
 
 import math
 
-from qsim.engines.events.state import WAITING, State, inlined, rule
+from qsim.compiled.lanes import inlined
+from qsim.engines.events.state import WAITING, State, rule
 from qsim.measures.records import DOWN
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from qsim.compiled.lanes import inlined
 from qsim.core.arrays import Floats, Ints
 from qsim.core.compile import kernel
 from qsim.engines.events import customers, servers
@@ -19,7 +20,6 @@ from qsim.engines.events.state import (
     STAFF,
     WAITING,
     State,
-    inlined,
     rule,
 )
 from qsim.engines.general import draws

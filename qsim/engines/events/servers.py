@@ -2,6 +2,7 @@
 
 import math
 
+from qsim.compiled.lanes import inlined
 from qsim.engines.events import sharing
 from qsim.engines.events.agenda import cancel, discard, link_before, new_job, set_timer, unlink
 from qsim.engines.events.availability import free, serving_below
@@ -16,7 +17,6 @@ from qsim.engines.events.state import (
     RESTART,
     WAITING,
     State,
-    inlined,
     rule,
 )
 from qsim.engines.general import draws

@@ -15,7 +15,7 @@ from qsim.measures.records import Records, blank
 from qsim.model.study import Study
 from qsim.replication.simulator import Sampler, Simulator
 
-_BATCH = 65_536  # visits, which with their spells stay in the processor's cache until measured
+_BATCH = 65_536  # visits: enough to make the Python around each call of the kernel negligible
 
 
 class Events(Simulator):

@@ -11,9 +11,7 @@ from qsim.engines.general.draws import Tables
 from qsim.measures.records import row_type
 
 rule = kernel(inner=True, compact=True, _nrt=False)
-"""The decorator for the engine's functions."""
-inlined = kernel(inner=True, _nrt=False, forceinline=True)
-"""The same for one that is very short, or that is called from one place."""
+"""The decorator for the engine's functions, apart from those marked `inlined`."""
 
 NONE = -1
 
